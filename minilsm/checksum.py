@@ -1,0 +1,41 @@
+"""Masked CRC-32C. Apart from coding.py because importing crc32c is slow.
+
+A stored CRC is rotated and offset, so that data with CRCs inside it still checksums well.
+"""
+
+from collections.abc import Callable
+from typing import Final
+
+import crc32c as _library
+from mypy_extensions import u32
+
+from minilsm.coding import MASK32
+
+crc32c: Final[Callable[..., int]] = _library.crc32c
+
+_MASK_DELTA: Final = 0xA282EAD8
+_POLYNOMIAL: Final = 0x82F63B78
+
+
+def mask(crc: u32) -> u32:
+    return (((crc >> 15) | (crc << 17)) + _MASK_DELTA) & MASK32
+
+
+def checksum(data: bytes) -> u32:
+    return mask(crc32c(data))
+
+
+def one_byte_off(data: bytes, stored: int) -> bool:
+    """Whether changing one byte, of `data` or of `stored`, would make the checksum match."""
+    difference = int(checksum(data)) ^ stored
+    if any(difference & ~(0xFF << shift) == 0 for shift in (0, 8, 16, 24)):
+        return True
+    rotated = (stored - _MASK_DELTA) & MASK32
+    syndrome = crc32c(data) ^ (((rotated >> 17) | (rotated << 15)) & MASK32)
+    # A CRC is linear: run the difference backwards, and it shrinks to the one wrong byte.
+    for _ in range(len(data)):
+        for _ in range(8):
+            syndrome = ((syndrome ^ _POLYNOMIAL) << 1) | 1 if syndrome >> 31 else syndrome << 1
+        if syndrome < 256:
+            return True
+    return False

@@ -1,0 +1,218 @@
+"""Internal keys and their order. No other module decides which key comes first.
+
+On disk an internal key is the user's key followed by an 8-byte little-endian *tag*:
+
+    tag = sequence << 8 | kind          kind: 1 for a put, 0 for a delete
+
+Entries sort by user key, then newest first. In memory the key and the tag travel apart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cmp_to_key
+from typing import Any, Final, final
+
+from librt.strings import read_i64_le, read_u64_be
+from librt.vecs import append, vec
+from mypy_extensions import i64, u64
+
+from minilsm.build import COMPILED
+from minilsm.coding import common_length
+from minilsm.errors import CorruptionError
+
+DELETE: Final = 0
+PUT: Final = 1
+TAG_SIZE: Final = 8
+MAX_SEQUENCE: Final = (1 << 55) - 1  # so that a tag fits a signed 64-bit integer
+BYTEWISE_NAME: Final = b"leveldb.BytewiseComparator"
+
+
+def make_tag(sequence: i64, kind: i64) -> i64:
+    return (sequence << 8) | kind
+
+
+def read_tag(data: bytes, pos: i64) -> i64:
+    tag = read_i64_le(data, pos)
+    if tag < 0 or tag & 0xFF > PUT:
+        raise CorruptionError("a key has an impossible sequence number or kind")
+    return tag
+
+
+def join_key(key: bytes, tag: i64) -> bytes:
+    return key + int(tag).to_bytes(TAG_SIZE, "little")
+
+
+def user_key(internal: bytes) -> bytes:
+    if len(internal) < TAG_SIZE:
+        raise CorruptionError("a key is too short to hold its tag")
+    return internal[:-TAG_SIZE]
+
+
+def prefix_end(prefix: bytes) -> bytes | None:
+    """The first key, bytewise, after all that start with `prefix`; None if there is none."""
+    stem = prefix.rstrip(b"\xff")
+    return stem[:-1] + bytes([stem[-1] + 1]) if stem else None
+
+
+def compare_slice(data: bytes, start: i64, size: i64, key: bytes) -> i64:
+    """Compare data[start:start + size] with `key`, bytewise: negative, zero or positive."""
+    if not COMPILED:  # the interpreter is better off making the slice
+        piece = data[start : start + size]
+        return (piece > key) - (piece < key)
+    key_size: i64 = len(key)
+    limit = min(size, key_size)
+    n: i64 = 0
+    while n + 8 <= limit:
+        ours = read_u64_be(data, start + n)
+        theirs = read_u64_be(key, n)
+        if ours != theirs:
+            return -1 if ours < theirs else 1
+        n += 8
+    while n < limit:
+        difference: i64 = data[start + n] - key[n]
+        if difference != 0:
+            return difference
+        n += 1
+    return size - key_size
+
+
+@final
+class Comparator:
+    """A key order: Comparator(name, compare).
+
+    `compare(a, b)` takes two keys and returns a negative number, zero or a positive number.
+    Keys that compare as zero are one key. `name` is stored in the database, which then opens
+    only with a comparator of that name.
+    """
+
+    def __init__(self, name: str | bytes, compare: Callable[[bytes, bytes], int]) -> None:
+        if not isinstance(name, (str, bytes)):
+            raise TypeError("a comparator's name must be str or bytes")
+        if not callable(compare):
+            raise TypeError("compare must be callable")
+        self.name: Final = name.encode() if isinstance(name, str) else name
+        self.compare: Final = compare
+        if self.name == BYTEWISE_NAME:
+            raise ValueError("that name belongs to the default order: pass no comparator")
+
+    def __repr__(self) -> str:
+        return f"Comparator({self.name!r}, {self.compare!r})"
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Comparator, (self.name, self.compare)
+
+
+@final
+class Order:
+    """The order of one database's user keys."""
+
+    def __init__(self, comparator: Comparator | None = None) -> None:
+        self.bytewise: Final = comparator is None
+        self.name: Final = BYTEWISE_NAME if comparator is None else comparator.name
+        self._custom: Final[Any] = None if comparator is None else comparator.compare
+
+    def compare(self, a: bytes, b: bytes) -> i64:
+        if self.bytewise:
+            return compare_slice(a, 0, len(a), b)
+        result = self._custom(a, b)
+        return -1 if result < 0 else 1 if result > 0 else 0
+
+    def equal(self, a: bytes, b: bytes) -> bool:
+        return a == b if self.bytewise else self.compare(a, b) == 0
+
+    def compare_at(self, data: bytes, start: i64, size: i64, key: bytes) -> i64:
+        """Compare a key that lies inside `data` with `key`."""
+        if self.bytewise:
+            return compare_slice(data, start, size, key)
+        return self.compare(data[start : start + size], key)
+
+    def sort_key(self) -> Callable[[bytes], Any]:
+        """A `key=` function for sorting by user key."""
+        return bytes if self.bytewise else cmp_to_key(self._custom)
+
+    def sort(self, keys: list[bytes]) -> None:
+        if self.bytewise:
+            keys.sort()
+        else:
+            keys.sort(key=self.sort_key())
+
+    def bisect(self, keys: list[bytes], key: bytes, low: i64, high: i64) -> i64:
+        """The first position in keys[low:high] whose key is not before `key`."""
+        while low < high:
+            middle = (low + high) >> 1
+            if self.compare(keys[middle], key) < 0:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    def separator(self, before: bytes, after: bytes) -> bytes:
+        """A short key k with before <= k < after, for an index; `before` if there is none."""
+        if self.bytewise:
+            limit: i64 = min(len(before), len(after))
+            n = common_length(before, 0, after, 0, limit)
+            if n < limit and n + 1 < len(before) and before[n] + 1 < after[n]:
+                return before[:n] + bytes([before[n] + 1])
+        return before
+
+
+def _word_at(key: bytes, start: i64) -> u64:
+    """Eight bytes of `key`, zero-padded, as a number that orders as the bytes do."""
+    size: i64 = len(key)
+    if start + 8 <= size:
+        return read_u64_be(key, start)
+    if start < size and size >= 8:
+        missing: u64 = int(start + 8 - size)
+        return (read_u64_be(key, size - 8) << (missing * 8)) & 0xFFFFFFFFFFFFFFFF
+    word: u64 = 0
+    for pos in range(start, start + 8):
+        word = (word << 8) | (key[pos] if pos < size else 0)
+    return word
+
+
+@final
+class SortedKeys:
+    """An immutable sorted list of keys that is quick to search.
+
+    In bytewise order it keeps the eight bytes that follow the keys' common prefix as an array
+    of integers. A search runs on those, and looks at whole keys only to break a tie.
+    """
+
+    def __init__(self, keys: list[bytes], order: Order) -> None:
+        self.keys: Final = keys
+        self._order: Final = order
+        prefix = b""
+        words = vec[u64]()
+        if order.bytewise and keys:
+            first, last = keys[0], keys[-1]
+            skip = common_length(first, 0, last, 0, min(len(first), len(last)))
+            prefix = first[:skip]
+            for key in keys:
+                words = append(words, _word_at(key, skip))
+        self._prefix: Final = prefix
+        self._words: Final = words
+
+    def find(self, key: bytes) -> i64:
+        """The position of the first key that is not before `key`; len(keys) if there is none."""
+        words = self._words
+        count: i64 = len(words)
+        if count == 0:
+            return self._order.bisect(self.keys, key, 0, len(self.keys))
+        skip: i64 = len(self._prefix)
+        outside = compare_slice(key, 0, min(skip, len(key)), self._prefix)
+        if outside != 0:
+            return 0 if outside < 0 else count
+        word = _word_at(key, skip)
+        low: i64 = 0
+        high = count
+        while low < high:
+            middle = (low + high) >> 1
+            if words[middle] < word:
+                low = middle + 1
+            else:
+                high = middle
+        if low < count and words[low] == word:
+            tied = low + 1 < count and words[low + 1] == word
+            return self._order.bisect(self.keys, key, low, count if tied else low + 1)
+        return low

@@ -1,0 +1,17 @@
+"""Thread-safe caches with pinning, usable on their own or as a database's `block_cache`."""
+
+from minilsm.cache.base import Cache, Priority, SecondaryCache
+from minilsm.cache.clock import HyperClockCache
+from minilsm.cache.lru import ShardedLRUCache
+from minilsm.cache.secondary import CompressedSecondaryCache
+from minilsm.cache.stats import CacheStats
+
+__all__ = [
+    "Cache",
+    "CacheStats",
+    "CompressedSecondaryCache",
+    "HyperClockCache",
+    "Priority",
+    "SecondaryCache",
+    "ShardedLRUCache",
+]

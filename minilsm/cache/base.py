@@ -1,0 +1,119 @@
+"""The two interfaces that users may implement: a cache, and a tier below one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum
+from typing import Any
+
+from mypy_extensions import mypyc_attr
+
+from minilsm.cache.stats import CacheStats
+
+Deleter = Callable[[bytes, Any], object]
+
+
+class Priority(Enum):
+    """How hard a cache should try to keep a new entry."""
+
+    LOW = 0
+    HIGH = 1
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Cache:
+    """A thread-safe map from bytes to values, bounded by the sum of the entries' charges.
+
+    insert() and a lookup() that hits return a *handle*, which pins the entry: it is not evicted,
+    and its deleter does not run, until every handle has been passed to release().
+
+    A subclass may use any object but None as a handle. A database calls insert, lookup, value,
+    release, erase, new_id and stats.
+    """
+
+    def insert(
+        self,
+        key: bytes,
+        value: Any,
+        charge: int,
+        deleter: Deleter | None = None,
+        priority: Priority = Priority.LOW,
+    ) -> Any:
+        """Map `key` to `value`, replacing any entry, and return a handle.
+
+        `deleter(key, value)` runs once, when the entry is out of the cache and unpinned. If the
+        insert raises CacheFullError the cache never took the value, and the deleter does not run.
+        """
+        raise NotImplementedError
+
+    def lookup(self, key: bytes) -> Any:
+        """Return a handle, or None on a miss."""
+        raise NotImplementedError
+
+    def value(self, handle: Any) -> Any:
+        """Return the value of a handle that has not been released."""
+        raise NotImplementedError
+
+    def ref(self, handle: Any) -> None:
+        """Pin the entry once more, so that the handle needs one more release()."""
+        raise NotImplementedError
+
+    def release(self, handle: Any, erase_if_last_ref: bool = False) -> None:
+        """Give up one pin. With `erase_if_last_ref`, giving up the last one erases the entry."""
+        raise NotImplementedError
+
+    def erase(self, key: bytes) -> None:
+        """Remove `key`, if present. Its handles stay valid."""
+        raise NotImplementedError
+
+    def new_id(self) -> int:
+        """Return a number below 2**64 that this cache has not returned before."""
+        raise NotImplementedError
+
+    def prune(self) -> None:
+        """Remove every entry that is not pinned."""
+        raise NotImplementedError
+
+    def total_charge(self) -> int:
+        """Return the charge of all entries, with those that only a handle keeps alive."""
+        raise NotImplementedError
+
+    def stats(self) -> CacheStats:
+        """Return the cache's counters. A subclass that keeps none reports zeros."""
+        return CacheStats()
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class SecondaryCache:
+    """A thread-safe tier that catches what a ShardedLRUCache evicts. It may forget anything.
+
+    Calls arrive under a lock of the cache above, so they must not call back into it.
+    """
+
+    _attached: bool = False
+
+    def _attach(self) -> None:
+        # Two caches hand out the same ids, so in one tier their keys would collide.
+        if self._attached:
+            raise ValueError("a secondary cache serves one cache; share that cache instead")
+        self._attached = True
+
+    def insert(self, key: bytes, value: bytes, charge: int) -> None:
+        """Keep an evicted entry."""
+        raise NotImplementedError
+
+    def take(self, key: bytes) -> tuple[bytes, int] | None:
+        """Remove an entry and return its (value, charge); None on a miss."""
+        raise NotImplementedError
+
+    def erase(self, key: bytes) -> None:
+        """Forget `key`, if present."""
+        raise NotImplementedError
+
+    def prune(self) -> None:
+        """Forget everything."""
+        raise NotImplementedError
+
+    def stats(self) -> CacheStats:
+        """Return the tier's counters. A subclass that keeps none reports zeros."""
+        return CacheStats()

@@ -1,0 +1,1 @@
+"""One SSTable. Knows nothing of levels or logs."""

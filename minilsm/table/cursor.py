@@ -1,0 +1,160 @@
+"""The interface of a sorted run of entries, and the one over a table."""
+
+from __future__ import annotations
+
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm.errors import CorruptionError
+from minilsm.table.block import BlockCursor
+from minilsm.table.format import TRAILER_SIZE
+from minilsm.table.reader import Table
+
+# How a cursor uses the block cache.
+FILL_CACHE: Final = 0
+READ_CACHE: Final = 1
+BYPASS_CACHE: Final = 2  # compaction, which would only blur the cache's order and statistics
+
+_MAX_READAHEAD: Final = 1 << 17
+
+
+class Source:
+    """Entries in order. After seek() only next() may follow, after seek_before() only prev().
+
+    Each move returns whether the source stands on an entry, which `key` and `tag` then describe.
+    It pins what it stands on until close(), after which it may seek again.
+    """
+
+    def __init__(self) -> None:
+        self.key = b""
+        self.tag: i64 = 0
+
+    def seek(self, key: bytes | None) -> bool:
+        """Go to the first entry whose user key is at or after `key`; None is before all."""
+        raise NotImplementedError
+
+    def seek_before(self, key: bytes | None) -> bool:
+        """Go to the last entry whose user key is before `key`; None is after all."""
+        raise NotImplementedError
+
+    def next(self) -> bool:
+        raise NotImplementedError
+
+    def prev(self) -> bool:
+        raise NotImplementedError
+
+    def value(self) -> bytes:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        pass
+
+
+@final
+class TableCursor(Source):
+    """Walks one table, which the caller keeps open."""
+
+    def __init__(self, table: Table, caching: i64) -> None:
+        super().__init__()
+        self._table: Final = table
+        self._caching: Final = caching
+        self._block: Final = BlockCursor(table.order)
+        self._number: i64 = 0
+        self._handle: object = None
+        # Raw bytes of the file. A walk reads further ahead the longer it lasts.
+        self._window = b""
+        self._window_start: i64 = 0
+        self._readahead: i64 = 0
+
+    def seek(self, key: bytes | None) -> bool:
+        self._readahead = 0
+        return self._forward_from(0 if key is None else self._table.index.find(key), key)
+
+    def seek_before(self, key: bytes | None) -> bool:
+        self._readahead = 0
+        last: i64 = len(self._table.offsets) - 1
+        number = last if key is None else min(last, self._table.index.find(key))
+        return self._backward_from(number, key)
+
+    def next(self) -> bool:
+        try:
+            if self._block.next():
+                return self._stand()
+        except CorruptionError as error:
+            raise self._located(error) from None
+        return self._forward_from(self._number + 1, None)
+
+    def prev(self) -> bool:
+        try:
+            if self._block.prev():
+                return self._stand()
+        except CorruptionError as error:
+            raise self._located(error) from None
+        return self._backward_from(self._number - 1, None)
+
+    def value(self) -> bytes:
+        return self._block.value()
+
+    def close(self) -> None:
+        handle, self._handle = self._handle, None
+        if handle is not None:
+            self._table.cache.release(handle)
+
+    def _stand(self) -> bool:
+        self.key = self._block.key
+        self.tag = self._block.tag
+        return True
+
+    def _located(self, error: CorruptionError) -> CorruptionError:
+        return self._table.corruption(error, self._table.offsets[self._number])
+
+    def _forward_from(self, number: i64, key: bytes | None) -> bool:
+        try:
+            while number < len(self._table.offsets):
+                self._load(number, True)
+                if self._block.seek(key):
+                    return self._stand()
+                number += 1
+        except CorruptionError as error:
+            raise self._located(error) from None
+        self.close()
+        return False
+
+    def _backward_from(self, number: i64, key: bytes | None) -> bool:
+        try:
+            while number >= 0:
+                self._load(number, False)
+                if self._block.seek_before(key):
+                    return self._stand()
+                number -= 1
+        except CorruptionError as error:
+            raise self._located(error) from None
+        self.close()
+        return False
+
+    def _load(self, number: i64, forward: bool) -> None:
+        self.close()
+        self._number = number
+        table = self._table
+        if self._caching != BYPASS_CACHE:
+            self._handle = table.cache.lookup(table.cache_key(number))
+        block: bytes
+        if self._handle is not None:
+            block = table.cache.value(self._handle)
+        else:
+            block = self._read(table.offsets[number], table.sizes[number], forward)
+            if self._caching == FILL_CACHE:
+                self._handle = table.admit(number, block)
+        self._block.load(block)
+
+    def _read(self, offset: i64, size: i64, forward: bool) -> bytes:
+        length = size + TRAILER_SIZE
+        start = offset - self._window_start
+        if start < 0 or start + length > len(self._window):
+            extra = self._readahead if forward else min(self._readahead, offset)
+            start = 0 if forward else extra
+            self._window = self._table.file.read(offset - start, length + extra)
+            self._window_start = offset - start
+            self._readahead = min(2 * (self._readahead + length), _MAX_READAHEAD)
+        return self._table.unwrap(self._window, start, offset, size)

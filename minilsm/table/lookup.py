@@ -1,0 +1,41 @@
+"""One point read, as it passes from source to source."""
+
+from __future__ import annotations
+
+from typing import Final, Protocol, final
+
+from mypy_extensions import i64, mypyc_attr, u32
+
+from minilsm.coding import hash32
+from minilsm.keys import PUT, make_tag
+
+
+class Trace(Protocol):
+    """Told each step of a lookup that is being explained."""
+
+    def ask(self, source: str, level: int | None = None, file_number: int | None = None) -> None:
+        """The lookup turns to another source."""
+
+    def table_cache(self, hit: bool) -> None: ...
+
+    def filter(self, may_contain: bool) -> None: ...
+
+    def block(self, cache_id: int, offset: int, hit: bool) -> None: ...
+
+
+@final
+@mypyc_attr(acyclic=True, free_list_len=1)
+class Lookup:
+    """Asks for the newest entry of `key` that is no newer than `sequence`.
+
+    A source that has one returns True and leaves `value`, which is None for a deletion.
+    """
+
+    def __init__(self, key: bytes, sequence: i64, fill_cache: bool) -> None:
+        self.key: Final = key
+        self.max_tag: Final = make_tag(sequence, PUT)
+        self.hash: Final[u32] = hash32(key)  # once, for the filters of all levels
+        self.fill_cache: Final = fill_cache
+        self.value: bytes | None = None
+        self.blocks_read: i64 = 0
+        self.trace: Trace | None = None

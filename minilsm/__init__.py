@@ -1,0 +1,102 @@
+"""An embedded LSM key-value store with LevelDB's architecture and file format.
+
+The public API is the names here, in `minilsm.cache` and in `minilsm.plyvel`.
+"""
+
+from typing import TYPE_CHECKING
+
+from minilsm.build import COMPILED
+from minilsm.errors import (
+    CacheFullError,
+    ClosedError,
+    CorruptionError,
+    Error,
+    ExistsError,
+    LockedError,
+    NotFoundError,
+    ReadOnlyError,
+    StaleError,
+    StorageError,
+    UnsupportedError,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "COMPILED",
+    "DB",
+    "MAX_BATCH_SIZE",
+    "MAX_KEY_SIZE",
+    "MAX_VALUE_SIZE",
+    "CacheFullError",
+    "ClosedError",
+    "Comparator",
+    "CorruptionError",
+    "Cursor",
+    "Error",
+    "ExistsError",
+    "Explanation",
+    "LockedError",
+    "NotFoundError",
+    "ReadOnlyError",
+    "Report",
+    "Snapshot",
+    "StaleError",
+    "Stats",
+    "Step",
+    "StorageError",
+    "UnsupportedError",
+    "WriteBatch",
+    "destroy",
+    "dump",
+    "read_items",
+    "repair",
+    "verify",
+]
+
+if TYPE_CHECKING:
+    from minilsm.db.any_order import read_items
+    from minilsm.db.arguments import MAX_BATCH_SIZE, MAX_KEY_SIZE, MAX_VALUE_SIZE
+    from minilsm.db.cursors import Cursor
+    from minilsm.db.db import DB
+    from minilsm.db.destroy import destroy
+    from minilsm.db.dump import dump
+    from minilsm.db.explain import Explanation, Step
+    from minilsm.db.repair import repair
+    from minilsm.db.salvage import Report
+    from minilsm.db.snapshot import Snapshot
+    from minilsm.db.stats import Stats
+    from minilsm.db.verify import verify
+    from minilsm.db.write_batch import WriteBatch
+    from minilsm.keys import Comparator
+else:
+    # The engine is imported on first use, so that `minilsm --help` does not wait for it.
+    _HOMES = {
+        name: f"minilsm.{module}"
+        for module, names in {
+            "db.any_order": "read_items",
+            "db.arguments": "MAX_BATCH_SIZE MAX_KEY_SIZE MAX_VALUE_SIZE",
+            "db.cursors": "Cursor",
+            "db.db": "DB",
+            "db.destroy": "destroy",
+            "db.dump": "dump",
+            "db.explain": "Explanation Step",
+            "db.repair": "repair",
+            "db.salvage": "Report",
+            "db.snapshot": "Snapshot",
+            "db.stats": "Stats",
+            "db.verify": "verify",
+            "db.write_batch": "WriteBatch",
+            "keys": "Comparator",
+        }.items()
+        for name in names.split()
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'minilsm' has no attribute {name!r}")
+        globals()[name] = getattr(__import__(_HOMES[name], fromlist=[name]), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

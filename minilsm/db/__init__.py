@@ -1,0 +1,1 @@
+"""The database: logs, memtables and levels of tables behind the `DB` facade."""

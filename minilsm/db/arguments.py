@@ -1,0 +1,50 @@
+"""Turning a caller's keys and values into bytes, within the limits."""
+
+from __future__ import annotations
+
+from typing import Any, Final, Protocol
+
+MAX_KEY_SIZE: Final = 1 << 24
+MAX_VALUE_SIZE: Final = 1 << 30
+MAX_BATCH_SIZE: Final = 1 << 31
+
+
+class Buffer(Protocol):
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+
+
+Data = Buffer | str
+
+
+def _convert(data: Any, what: str, limit: int) -> bytes:
+    if isinstance(data, str):
+        _check_size(len(data), what, limit)  # a character is at least a byte
+        data = data.encode()
+    try:
+        view = memoryview(data)
+    except TypeError:
+        raise TypeError(f"a {what} must be bytes-like or str, not {type(data).__name__}") from None
+    with view:
+        _check_size(view.nbytes, what, limit)
+        return data if type(data) is bytes else view.tobytes()
+
+
+def _check_size(size: int, what: str, limit: int) -> None:
+    if size > limit:
+        raise ValueError(f"a {what} of {size} bytes is over the limit of {limit}")
+
+
+def as_key(key: object) -> bytes:
+    if type(key) is bytes and len(key) <= MAX_KEY_SIZE:
+        return key
+    return _convert(key, "key", MAX_KEY_SIZE)
+
+
+def as_bound(key: object) -> bytes | None:
+    return None if key is None else as_key(key)
+
+
+def as_value(value: object) -> bytes:
+    if type(value) is bytes and len(value) <= MAX_VALUE_SIZE:
+        return value
+    return _convert(value, "value", MAX_VALUE_SIZE)

@@ -1,0 +1,174 @@
+"""DB, the facade: it checks arguments and hands each call to the module that does the work."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any, Final, Unpack, final
+
+from minilsm.db.arguments import Data, as_bound, as_key, as_value
+from minilsm.db.checkpoint import checkpoint
+from minilsm.db.explain import Explanation, explain
+from minilsm.db.filenames import Directory
+from minilsm.db.lifecycle import Lifecycle
+from minilsm.db.opening import open_store, read_view
+from minilsm.db.options import OpenOptions, Options
+from minilsm.db.snapshot import Readable, Snapshot
+from minilsm.db.stats import Stats, approximate_size, collect_stats
+from minilsm.db.store import Store
+from minilsm.db.write_batch import WriteBatch
+from minilsm.db.writer import Writer
+from minilsm.errors import ReadOnlyError
+
+
+@final
+class DB(Readable):
+    """An ordered map from bytes to bytes, kept in a directory in LevelDB's format.
+
+        with DB.open("data") as db:
+            db.put(b"key", b"value")
+            db.get(b"key")
+
+    Keys and values may be bytes-like, or str, which is stored as UTF-8. Threads may share a DB.
+    It also acts as a mapping, but len(db) has to scan it.
+    """
+
+    def __init__(self, store: Store, writer: Writer | None) -> None:
+        super().__init__(store, None)
+        self._writer: Final = writer
+        self._lifecycle: Final = Lifecycle(store, writer)
+
+    @staticmethod
+    def open(path: str | os.PathLike[str], **options: Unpack[OpenOptions]) -> DB:
+        """Open the database in the directory `path`.
+
+        Options, with their defaults; a size may also be a string such as "64MiB":
+
+            create_if_missing=True      error_if_exists=False
+            read_only=False             take no lock, change nothing; see refresh()
+            lock_timeout=0              seconds to wait for another writer to close
+            write_buffer_size=4 MiB     max_file_size=2 MiB
+            block_cache_size=8 MiB      or block_cache=, a Cache that databases may share
+            block_size=4096             block_restart_interval=16
+            bloom_bits_per_key=10       max_open_files=1000
+            compression="snappy"        "zstd", "zlib" or "none"; unless it is given, an
+                                        existing database keeps the codec that it has
+            comparator=None             a Comparator, for an order other than bytewise
+        """
+        store, writer = open_store(Directory(path), Options(options))
+        return DB(store, writer)
+
+    def put(self, key: Data, value: Data, sync: bool = False) -> None:
+        """Set `key` to `value`.
+
+        Once this returns the write survives the death of the process. With sync=True it also
+        survives a power cut, and so does every write before it.
+        """
+        self._writable().write(as_key(key), as_value(value), None, sync)
+
+    def delete(self, key: Data, sync: bool = False) -> None:
+        """Remove `key`, if it is there. `sync` is as for put()."""
+        self._writable().write(as_key(key), None, None, sync)
+
+    def __setitem__(self, key: Data, value: Data) -> None:
+        self.put(key, value)
+
+    def __delitem__(self, key: Data) -> None:
+        self._writable()
+        if key not in self:
+            raise KeyError(key)
+        self.delete(key)
+
+    def write_batch(self, sync: bool = False) -> WriteBatch:
+        """Return a WriteBatch for a `with` block: all its writes are applied, or none."""
+        self._store.current_view()
+        return WriteBatch(self, self._writable(), sync)
+
+    def snapshot(self) -> Snapshot:
+        """Return a Snapshot, which reads the database as it is now."""
+        return Snapshot(self, self._store, self._store.new_moment())
+
+    def flush(self) -> None:
+        """Write the memtable out as a table. Durability does not depend on it."""
+        self._writable().flush()
+
+    def compact(
+        self,
+        start: Data | None = None,
+        stop: Data | None = None,
+        *,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> None:
+        """Rewrite the tables that have keys from `start` to `stop`, dropping what is dead.
+
+        Other threads may read and write meanwhile. progress(done, total) is told of the bytes.
+        """
+        self._writable().compact(as_bound(start), as_bound(stop), progress)
+
+    def approximate_size(self, start: Data | None = None, stop: Data | None = None) -> int:
+        """Return about how many bytes of tables hold [start, stop). The memtable is left out."""
+        return approximate_size(self._store, as_bound(start), as_bound(stop))
+
+    def stats(self) -> Stats:
+        """Return the sizes of the levels, and counters for the caches, filters and compaction."""
+        return collect_stats(self._store, self._writer)
+
+    def explain(self, key: Data, *, fill_cache: bool = True) -> Explanation:
+        """Look `key` up as get() does, and return each step that the lookup took."""
+        return explain(self._store, as_key(key), fill_cache)
+
+    def checkpoint(self, path: str | os.PathLike[str]) -> None:
+        """Make a consistent, durable copy in a new directory, by hard links where it can."""
+        checkpoint(self._store, Directory(path))
+
+    def refresh(self) -> None:
+        """Move a read-only database forward to what its writer has written by now.
+
+        Open snapshots and iterators stay where they are. A writable database is always current.
+        """
+        store = self._store
+        store.current_view()
+        if self._writer is None:
+            with store.refresh_lock:
+                store.move_to(read_view(store.directory, store.options))
+
+    def close(self) -> None:
+        """Finish the compaction that this opening's writes caused, sync, and release everything.
+
+        Closing twice is harmless. Any other call then raises ClosedError.
+        """
+        self._lifecycle.close()
+
+    def __enter__(self) -> DB:
+        self._store.current_view()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_lifecycle"):  # not after a mistaken DB(path)
+            self._lifecycle.finalize()
+
+    def __repr__(self) -> str:
+        mode = "read-only" if self._writer is None else "writable"
+        state = "closed" if self._store.closed else mode
+        return f"<minilsm.DB {self._store.directory.path!r}, {state}>"
+
+    def __reduce__(self) -> tuple[object, ...]:
+        self._store.current_view()
+        if self._writer is not None:
+            raise TypeError("only a database opened with read_only=True can be pickled")
+        options = dict(self._store.options.given)
+        options.pop("block_cache", None)  # memory of this process
+        return _reopen, (self._store.directory.path, options)
+
+    def _writable(self) -> Writer:
+        if self._writer is None:
+            self._store.current_view()
+            raise ReadOnlyError("the database was opened with read_only=True")
+        return self._writer
+
+
+def _reopen(path: str, options: dict[str, Any]) -> DB:
+    return DB.open(path, **options)

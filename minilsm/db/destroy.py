@@ -1,0 +1,45 @@
+"""Removing a database."""
+
+from __future__ import annotations
+
+import os
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory
+from minilsm.db.manifest import refuse_rocksdb
+from minilsm.errors import NotFoundError
+
+
+def destroy(path: str | os.PathLike[str]) -> None:
+    """Remove the store's own files, and then the directory if that leaves it empty.
+
+    Other files stay, and so does lost/. Raises LockedError if a writer has the database open,
+    and NotFoundError if there is none.
+    """
+    directory = Directory(path)
+    refuse_rocksdb(directory)
+    # Names such as 20240101.log or LOCK prove nothing by themselves.
+    kinds = {kind for _, kind, _ in directory.files()}
+    if not kinds & {filenames.MANIFEST, filenames.TABLE}:
+        if not fs.exists(directory.current) or not fs.read_file(directory.current).startswith(
+            b"MANIFEST-"
+        ):
+            raise NotFoundError(f"there is no database at {directory.path}")
+    lock = fs.lock(directory.lock, 0)
+    try:
+        # CURRENT goes first, so that a half-destroyed database does not open as a smaller one.
+        fs.remove(directory.current)
+        fs.sync_dir(directory.path)
+        for _, _, file in sorted(directory.files(), key=lambda it: it[1] == filenames.MANIFEST):
+            fs.remove(file)
+        for name in ("LOG", "LOG.old"):  # C++ LevelDB's own diagnostics
+            fs.remove(directory.join(name))
+        if not fs.WINDOWS:  # which removes no file that is open
+            fs.remove(directory.lock)
+    finally:
+        lock.release()
+    if fs.WINDOWS:
+        fs.remove(directory.lock)
+    if not os.path.islink(path):
+        fs.remove_dir_if_empty(directory.path)

@@ -1,0 +1,144 @@
+"""The record format of write-ahead logs and MANIFESTs.
+
+The file is a row of 32 KiB blocks. A record is one FULL fragment, or FIRST, MIDDLE ... LAST where
+it crosses blocks. The last six bytes or fewer of a block are zeros.
+
+    fragment = masked CRC-32C of type and data: u32 | size of data: u16 | type: u8 | data
+"""
+
+from __future__ import annotations
+
+from typing import Final, final
+
+from librt.strings import BytesWriter, read_u16_le, read_u32_le, write_u16_le, write_u32_le
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.checksum import checksum
+
+BLOCK_SIZE: Final = 1 << 15
+HEADER_SIZE: Final = 7
+TYPE_OFFSET: Final = 6
+
+FULL: Final = 1
+FIRST: Final = 2
+MIDDLE: Final = 3
+LAST: Final = 4
+
+_KEPT_BUFFER: Final = 1 << 20
+
+
+@final
+class LogWriter:
+    """Appends records to a file that holds `size` bytes of them. Not reusable after a failure."""
+
+    def __init__(self, file: fs.WriteFile, size: i64 = 0) -> None:
+        self.file: Final = file
+        self.size = size
+        self._append: Final = file.append
+        self._record = BytesWriter()
+        self._fragment: Final = BytesWriter()
+
+    def start_record(self) -> BytesWriter:
+        """Return the buffer to encode the next record into; end_record() appends it."""
+        out = self._record
+        out.truncate(0)
+        out.append(FULL)  # so that a record of one fragment is ready to be checksummed
+        return out
+
+    def end_record(self) -> None:
+        body = self._record.getvalue()
+        if TYPE_OFFSET + len(body) <= BLOCK_SIZE - (self.size & (BLOCK_SIZE - 1)):
+            self._emit(body)
+            return
+        if len(body) > _KEPT_BUFFER:
+            self._record = BytesWriter()
+        start: i64 = 1
+        size: i64 = len(body)
+        first = True
+        while first or start < size:
+            room = BLOCK_SIZE - (self.size & (BLOCK_SIZE - 1))
+            if room < HEADER_SIZE:
+                self._append(bytes(room))
+                self.size += room
+                continue
+            end = min(size, start + room - HEADER_SIZE)
+            if first:
+                kind = FULL if end == size else FIRST
+            else:
+                kind = LAST if end == size else MIDDLE
+            self._emit(bytes([kind]) + body[start:end])
+            start, first = end, False
+
+    def add_record(self, record: bytes) -> None:
+        self.start_record().write(record)
+        self.end_record()
+
+    def _emit(self, body: bytes) -> None:
+        """Append one fragment. `body` is its type and data."""
+        out = self._fragment
+        out.truncate(0)
+        write_u32_le(out, checksum(body))
+        write_u16_le(out, len(body) - 1)
+        out.write(body)
+        self._append(out.getvalue())
+        self.size += len(out)
+
+
+def skip_padding(pos: i64) -> i64:
+    room = BLOCK_SIZE - (pos & (BLOCK_SIZE - 1))
+    return pos + room if room < HEADER_SIZE else pos
+
+
+def claimed_end(data: bytes, pos: i64) -> i64:
+    """Where the fragment at `pos` says it ends; -1 if its header cannot be one."""
+    if pos + HEADER_SIZE > len(data) or not FULL <= data[pos + TYPE_OFFSET] <= LAST:
+        return -1
+    length: i64 = HEADER_SIZE + int(read_u16_le(data, pos + 4))
+    return pos + length if (pos & (BLOCK_SIZE - 1)) + length <= BLOCK_SIZE else -1
+
+
+def is_intact(data: bytes, pos: i64, end: i64) -> bool:
+    """Whether data[pos:end] is a fragment that matches its checksum."""
+    if not pos + HEADER_SIZE <= end <= len(data):
+        return False
+    return checksum(data[pos + TYPE_OFFSET : end]) == read_u32_le(data, pos)
+
+
+@final
+class LogReader:
+    """Reads whole records from a file's bytes, up to the first thing that is not one."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data: Final = data
+        self.start: i64 = 0  # of the record last read
+        self.end: i64 = 0  # of the record last read; set it to resume elsewhere
+        self.stop: i64 = 0  # the fragment at which read() gave up
+
+    def read(self) -> bytes | None:
+        data = self.data
+        pos = start = skip_padding(self.end)
+        head: list[bytes] | None = None
+        while True:
+            self.stop = pos
+            end = claimed_end(data, pos)
+            if not is_intact(data, pos, end):
+                return None
+            kind = data[pos + TYPE_OFFSET]
+            piece = data[pos + HEADER_SIZE : end]
+            if kind <= FIRST:
+                # Early LevelDB could leave an empty FIRST at a block's end, and start again.
+                if head is not None and any(head):
+                    return None
+                if kind == FIRST:
+                    head = [piece]
+            elif head is None:
+                return None
+            else:
+                head.append(piece)
+                if kind == LAST:
+                    piece = b"".join(head)
+            if kind == FULL or kind == LAST:
+                self.start, self.end = start, end
+                return piece
+            pos = skip_padding(end)

@@ -1,0 +1,122 @@
+"""The keywords of DB.open: their defaults, and the checks on them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict
+
+from minilsm import fs
+from minilsm.cache import Cache, ShardedLRUCache
+from minilsm.cache.sharded import MAX_CAPACITY, check_range
+from minilsm.keys import Comparator, Order
+from minilsm.table.builder import TableLayout
+
+Compression = Literal["snappy", "zstd", "zlib", "none"]
+
+_KIB, _MIB, _GIB = 1 << 10, 1 << 20, 1 << 30
+_UNITS = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
+_UNITS |= {"k": _KIB, "kib": _KIB, "m": _MIB, "mib": _MIB, "g": _GIB, "gib": _GIB}
+_RESERVED_FILES = 10  # for the log, the MANIFEST, the lock and the tables being written
+_MIN_OPEN_FILES = 16
+
+
+class OpenOptions(TypedDict, total=False):
+    create_if_missing: bool
+    error_if_exists: bool
+    read_only: bool
+    lock_timeout: float
+    write_buffer_size: int | str
+    block_cache_size: int | str
+    block_cache: Cache | None
+    block_size: int | str
+    block_restart_interval: int
+    max_file_size: int | str
+    compression: Compression | None
+    bloom_bits_per_key: int
+    max_open_files: int
+    comparator: Comparator | None
+
+
+def _parse_size(name: str, text: str) -> int:
+    match = re.fullmatch(r"\s*([0-9]{1,19}(?:\.[0-9]{1,9})?)\s*([a-z]*)\s*", text.lower())
+    if not match or match[2] not in _UNITS:
+        raise ValueError(f"{name} must be a size such as 4096, 512KiB or 64MiB, not {text!r}")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+class Options:
+    """Checked options, and the limits that follow from them."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        for name in given:
+            if name not in OpenOptions.__annotations__:
+                raise TypeError(f"unknown option {name!r}")
+        self.given = dict(given)
+        self.create_if_missing = self._flag("create_if_missing", True)
+        self.error_if_exists = self._flag("error_if_exists", False)
+        self.read_only = self._flag("read_only", False)
+        self.lock_timeout: float = self._typed("lock_timeout", 0.0, (int, float), "a number")
+        if not self.lock_timeout >= 0:
+            raise ValueError("lock_timeout must not be negative")
+        self.write_buffer_size = self._size("write_buffer_size", 4 * _MIB, _KIB, _GIB)
+        self.block_cache_size = self._size("block_cache_size", 8 * _MIB, 0, MAX_CAPACITY)
+        self.block_size = self._size("block_size", 4096, 64, 64 * _MIB)
+        self.max_file_size = self._size("max_file_size", 2 * _MIB, _KIB, _GIB)
+        self.block_restart_interval = self._number("block_restart_interval", 16, 1, 1 << 20)
+        self.bloom_bits_per_key = self._number("bloom_bits_per_key", 10, 0, 100)
+        self.block_cache: Cache | None = self._typed("block_cache", None, Cache, "a Cache")
+        if self.block_cache is not None and "block_cache_size" in given:
+            raise ValueError("give block_cache or block_cache_size, not both")
+        self.order = Order(self._typed("comparator", None, Comparator, "a Comparator"))
+
+        # None here means "whatever the database uses": see dialect.py.
+        self.codec: str | None = None
+        if "compression" in given:
+            self.codec = "none" if given["compression"] is None else given["compression"]
+            if not isinstance(self.codec, str):
+                raise TypeError("compression must be a str or None")
+            if self.codec not in ("snappy", "zstd", "zlib", "none"):
+                raise ValueError(
+                    f"compression must be 'snappy', 'zstd', 'zlib' or 'none', not {self.codec!r}"
+                )
+
+        # A quarter of the process's descriptors is left to the rest of the program.
+        asked = self._number("max_open_files", 1000, _MIN_OPEN_FILES, 1 << 30)
+        allowed = max(fs.open_file_limit() * 3 // 4, _MIN_OPEN_FILES)
+        self.table_cache_capacity = min(asked, allowed) - _RESERVED_FILES
+
+        # 10 MiB with the defaults, as in LevelDB; each further level is ten times larger.
+        self.level1_size = max(5 * self.max_file_size, 5 * self.write_buffer_size // 2)
+
+    def new_block_cache(self) -> Cache:
+        if self.block_cache is not None:
+            return self.block_cache
+        # Fewer shards where 16 would leave each with room for too few blocks.
+        blocks = self.block_cache_size // self.block_size
+        shard_bits = min(4, max(blocks // 16, 1).bit_length() - 1)
+        return ShardedLRUCache(self.block_cache_size, shard_bits)
+
+    def layout(self, codec: str) -> TableLayout:
+        return TableLayout(
+            self.order, codec, self.block_size, self.block_restart_interval, self.bloom_bits_per_key
+        )
+
+    def _typed(self, name: str, default: object, kind: Any, description: str) -> Any:
+        value = self.given.get(name, default)
+        if value is not default and not isinstance(value, kind):
+            raise TypeError(f"{name} must be {description}, not {type(value).__name__}")
+        return value
+
+    def _flag(self, name: str, default: bool) -> bool:
+        return bool(self._typed(name, default, bool, "True or False"))
+
+    def _number(self, name: str, default: int, low: int, high: int) -> int:
+        value: int = self.given.get(name, default)
+        check_range(name, value, low, high)
+        return value
+
+    def _size(self, name: str, default: int, low: int, high: int) -> int:
+        if isinstance(text := self.given.get(name), str):
+            self.given[name] = _parse_size(name, text)
+        return self._number(name, default, low, high)

@@ -1,0 +1,98 @@
+"""Giving disk space back after deletions.
+
+A deletion is tiny and what it hides may be large, so deleting never fills a level. Instead, while
+deletions are an eighth of all entries, the tables that hold them are pushed down until they meet
+what they hide. That rewrites a bounded number of entries for each deletion.
+"""
+
+from __future__ import annotations
+
+from typing import Final
+
+from minilsm.db.memtable import MemTable
+from minilsm.db.picker import Compaction, Picker, key_range
+from minilsm.db.table_cache import TableCache
+from minilsm.db.version import Version
+from minilsm.db.version_edit import NUM_LEVELS, UNKNOWN, FileMeta
+from minilsm.errors import CorruptionError
+from minilsm.keys import DELETE
+from minilsm.table.block import BlockCursor
+
+_ENTRIES_PER_DELETION: Final = 8
+_SAMPLED_BLOCKS: Final = 4
+_WORTH_A_FLUSH: Final = 1 << 16  # bytes in the whole database
+
+
+def survey_one(version: Version, tables: TableCache) -> bool:
+    """Estimate the counts of one table from an earlier opening; False if all are known.
+
+    The format has no place for them, so they come from a few evenly spaced blocks.
+    """
+    for file in version.files():
+        if file.entries == UNKNOWN:
+            try:
+                _sample(file, tables)
+            except CorruptionError:  # reported to the read that needs this table
+                file.entries = 0
+            return True
+    return False
+
+
+def _sample(file: FileMeta, tables: TableCache) -> None:
+    entries = deletions = 0
+    handle = tables.find_table(file.number, file.size)
+    try:
+        table = tables.table(handle)
+        blocks = int(len(table.offsets))
+        samples = min(blocks, _SAMPLED_BLOCKS)
+        cursor = BlockCursor(table.order)
+        for i in range(samples):
+            cursor.load(table.read_block((2 * i + 1) * blocks // (2 * samples)))
+            valid = cursor.seek(None)
+            while valid:
+                entries += 1
+                deletions += int(cursor.tag & 0xFF == DELETE)
+                valid = cursor.next()
+    finally:
+        tables.release(handle)
+    file.deletions = deletions * blocks // max(samples, 1)
+    file.entries = entries * blocks // max(samples, 1)
+
+
+def _droppable(file: FileMeta, snapshots: list[int]) -> int:
+    return 0 if snapshots and snapshots[0] < file.newest_deletion else int(file.deletions)
+
+
+def _too_many(version: Version, snapshots: list[int], entries: int, deletions: int) -> bool:
+    for file in version.files():
+        entries += int(file.entries)
+        deletions += _droppable(file, snapshots)
+    return deletions > 0 and deletions * _ENTRIES_PER_DELETION >= entries
+
+
+def should_flush(version: Version, memtable: MemTable, snapshots: list[int]) -> bool:
+    """Whether the memtable's deletions are worth flushing it before it is full."""
+    if memtable.deletions == 0 or (snapshots and snapshots[0] < memtable.sequence):
+        return False
+    if sum(version.sizes) + int(memtable.size) < _WORTH_A_FLUSH:
+        return False
+    return _too_many(version, snapshots, len(memtable.newest), memtable.deletions)
+
+
+def by_deletions(version: Version, picker: Picker, snapshots: list[int]) -> Compaction | None:
+    """Every table must have been surveyed."""
+    if not _too_many(version, snapshots, 0, 0):
+        return None
+    for level in range(NUM_LEVELS):
+        files = version.levels[level]
+        counts = [_droppable(file, snapshots) for file in files]
+        if not any(counts):
+            continue
+        chosen = [files[counts.index(max(counts))]]
+        plan = picker.in_place("deletions", version, level, chosen)
+        low, high = key_range(plan.inputs, version.order)
+        deeper = [run for run in version.runs if run.level > level and run.overlapping(low, high)]
+        if level == 0 or deeper:
+            return picker.down("deletions", version, level, chosen, False)
+        return plan
+    return None

@@ -1,0 +1,104 @@
+"""What a database reports about itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from minilsm.cache import CacheStats
+from minilsm.db.store import Store
+from minilsm.db.version import total_size
+from minilsm.db.version_edit import FileMeta
+from minilsm.db.writer import Writer
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableStats:
+    """One table: its file number, its size in bytes, and its first and last key."""
+
+    number: int
+    size: int
+    smallest: bytes
+    largest: bytes
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelStats:
+    """The tables of one level."""
+
+    level: int
+    files: int
+    bytes: int
+    tables: tuple[TableStats, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats:
+    """Sizes now, and counts since the database was opened.
+
+    A shared block cache counts for all of its users. `stall_seconds` is the part of
+    `compaction_seconds`, the time spent flushing and compacting, that writes waited for.
+    """
+
+    levels: tuple[LevelStats, ...]
+    memtable_bytes: int
+    table_cache: CacheStats
+    block_cache: CacheStats
+    filter_checks: int
+    filter_rejections: int
+    flushes: int
+    compactions: int
+    flushed_bytes: int
+    compacted_bytes: int
+    write_amplification: float  # table bytes written for each byte flushed; 0 before a flush
+    compaction_seconds: float
+    stall_seconds: float
+
+
+def _level_stats(level: int, files: list[FileMeta]) -> LevelStats:
+    tables = tuple(
+        TableStats(number=it.number, size=it.size, smallest=it.smallest, largest=it.largest)
+        for it in files
+    )
+    return LevelStats(level=level, files=len(files), bytes=total_size(files), tables=tables)
+
+
+def collect_stats(store: Store, writer: Writer | None) -> Stats:
+    view = store.current_view()
+    context = store.tables.context
+    work = writer.scheduler if writer else None
+    flushed, compacted = (work.flushed_bytes, work.compacted_bytes) if work else (0, 0)
+    return Stats(
+        levels=tuple(_level_stats(*level) for level in enumerate(view.version.levels)),
+        memtable_bytes=view.memtable.size + (view.immutable.size if view.immutable else 0),
+        table_cache=store.tables.cache.stats(),
+        block_cache=context.block_cache.stats(),
+        filter_checks=context.filter_checks,
+        filter_rejections=context.filter_rejections,
+        flushes=work.flushes if work else 0,
+        compactions=work.compactions if work else 0,
+        flushed_bytes=flushed,
+        compacted_bytes=compacted,
+        write_amplification=(flushed + compacted) / flushed if flushed else 0.0,
+        compaction_seconds=work.seconds if work else 0.0,
+        stall_seconds=writer.stall_seconds if writer else 0.0,
+    )
+
+
+def approximate_size(store: Store, start: bytes | None, stop: bytes | None) -> int:
+    tables, order = store.tables, store.order
+    total = 0
+    for run in store.current_view().version.runs:
+        for file in run.overlapping(start, stop):
+            low = start if start is not None and order.compare(start, file.smallest) > 0 else None
+            high = stop if stop is not None and order.compare(stop, file.largest) <= 0 else None
+            if low is None and high is None:
+                total += file.size
+                continue
+            handle = tables.find_table(file.number, file.size)
+            try:
+                table = tables.table(handle)
+                end = file.size if high is None else table.approximate_offset(high)
+                total += max(0, end - (0 if low is None else table.approximate_offset(low)))
+            finally:
+                tables.release(handle)
+    return total

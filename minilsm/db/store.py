@@ -1,0 +1,233 @@
+"""What readers see of an open database: the current View, and who holds on to older ones.
+
+Reading takes no lock of the store. A View is immutable but for its memtable, and is replaced in
+one assignment. A reader takes the View first and its memtable's sequence number second; that
+pair is always a state the database has been in.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Final, final
+
+from librt.threading import Lock
+from mypy_extensions import i64, mypyc_attr
+
+from minilsm.db.filenames import Directory
+from minilsm.db.iterator import Scan
+from minilsm.db.memtable import MemTable
+from minilsm.db.merge import Merge, RunCursor
+from minilsm.db.options import Options
+from minilsm.db.recovery import explain_missing, missing_table
+from minilsm.db.resource import Resource
+from minilsm.db.table_cache import CLOSED, TableCache
+from minilsm.db.version import Version
+from minilsm.db.version_edit import FileMeta
+from minilsm.errors import ClosedError, CorruptionError
+from minilsm.keys import Order
+from minilsm.table.cursor import FILL_CACHE, READ_CACHE, Source
+from minilsm.table.lookup import Lookup
+from minilsm.table.reader import ReadContext
+
+
+@final
+class View:
+    def __init__(self, memtable: MemTable, immutable: MemTable | None, version: Version) -> None:
+        self.memtable: Final = memtable
+        self.immutable: Final = immutable  # the previous memtable, while it is being flushed
+        self.version: Final = version
+
+    def get(self, lookup: Lookup, tables: TableCache) -> bool:
+        trace = lookup.trace
+        if trace is not None:
+            trace.ask("memtable")
+        if self.memtable.get(lookup):
+            return True
+        if trace is not None:
+            trace.ask("immutable memtable")
+        if self.immutable is not None and self.immutable.get(lookup):
+            return True
+        return self.version.get(lookup, tables)
+
+    def memory_sources(self, sequence: i64) -> list[Source]:
+        sources = self.memtable.sources(sequence, False)
+        if self.immutable is not None:
+            sources += self.immutable.sources(min(sequence, self.immutable.sequence), False)
+        return sources
+
+
+@final
+class Moment(Resource):
+    """What a snapshot holds. A writable store needs only the sequence number, which its
+    compactions respect. A writer in another process knows nothing of it, so a read-only store
+    keeps the View, and its tables open."""
+
+    def __init__(self, sequence: i64, view: View | None, tables: TableCache) -> None:
+        super().__init__()
+        self.sequence: Final = sequence
+        self.view = view
+        self.tables: Final = tables
+        self.handles: Final[list[object]] = []
+
+    def close(self) -> None:
+        self.closed = True
+        self.view = None
+        while True:
+            try:
+                handle = self.handles.pop()
+            except IndexError:
+                return
+            self.tables.release(handle)
+
+
+@final
+@mypyc_attr(weakrefs=True)
+class Store:
+    def __init__(self, directory: Directory, options: Options, view: View) -> None:
+        self.directory: Final = directory
+        self.options: Final = options
+        self.order: Final[Order] = options.order
+        self.view = view
+        self.closed: str | None = None  # why, once it is
+        self.inherited = False  # writable, and this is a forked child
+        self.refresh_lock = Lock()
+        self._resources: Final[set[Resource]] = set()
+        # Finalizers may run inside any lock, so they only leave things here for the next call.
+        self._forgotten: Final[list[Resource]] = []
+        self._left_behind: set[tuple[int, int, bytes, bytes]] = set()  # see move_to()
+        self.tables = new_table_cache(directory, options)
+
+    def current_view(self) -> View:
+        view = self.view  # before the check: closing sets `closed`, then empties the view
+        if self.closed is not None:
+            raise ClosedError(self.closed)
+        if self._forgotten:
+            self.release_forgotten()
+        return view
+
+    def view_at(self, moment: Moment) -> View:
+        own = moment.view
+        view = self.current_view()
+        if moment.closed:
+            raise ClosedError("the snapshot is closed")
+        return view if own is None else own
+
+    def new_scan(
+        self, view: View, sequence: i64, low: bytes | None, high: bytes | None, fill_cache: bool
+    ) -> Scan:
+        sources = view.memory_sources(sequence)
+        for run in view.version.runs:
+            if high is None or run.covers(0, high):
+                sources.append(
+                    RunCursor(run, self.tables, FILL_CACHE if fill_cache else READ_CACHE)
+                )
+        scan = Scan(Merge(sources, self.order), self.order, sequence, low, high)
+        self._hold(scan)
+        return scan
+
+    def new_moment(self) -> Moment:
+        while True:
+            view = self.current_view()
+            own = view if self.options.read_only else None
+            moment = Moment(view.memtable.sequence, own, self.tables)
+            self._hold(moment)
+            if own is not None:
+                self._keep_tables_open(moment, own.version)
+                return moment
+            # If nothing was written meanwhile, no compaction can have missed the registration.
+            if self.view.memtable.sequence == moment.sequence:
+                return moment
+            self.release(moment)
+
+    def moments(self) -> list[Moment]:
+        return [it for it in self._resources.copy() if isinstance(it, Moment) and not it.closed]
+
+    def snapshot_sequences(self) -> list[int]:
+        return sorted({int(moment.sequence) for moment in self.moments()})
+
+    def release(self, resource: Resource) -> None:
+        if not self.inherited:
+            resource.close()
+        self._resources.discard(resource)
+
+    def forget(self, resource: Resource) -> None:
+        """release(), for a finalizer."""
+        if not resource.closed:
+            resource.closed = True
+            self._forgotten.append(resource)
+
+    def release_forgotten(self) -> None:
+        while self._forgotten:
+            try:
+                resource = self._forgotten.pop()
+            except IndexError:  # another thread was quicker
+                return
+            self.release(resource)
+
+    def move_to(self, view: View) -> None:
+        """For a read-only store: show a later state, and close the tables that it has left."""
+        kept = {_identity(it) for it in view.version.files()}
+        for moment in self.moments():
+            held = moment.view
+            if held is not None:
+                kept.update([_identity(it) for it in held.version.files()])
+        old, self.view = self.view, view
+        self._left_behind.update([_identity(it) for it in old.version.files()])
+        for identity in self._left_behind - kept:
+            self.tables.evict(identity[0])
+        self._left_behind &= kept
+
+    def mark_closed(self) -> None:
+        if self.closed is None:
+            self.closed = CLOSED
+
+    def release_all(self) -> None:
+        for resource in self._resources.copy():
+            self.release(resource)
+        self._forgotten.clear()
+        self.tables.close()
+        self.view = View(MemTable(self.order, 0, 0), None, Version(self.order, [], 0, 0))
+
+    def after_fork(self) -> None:
+        """In a child, where any lock may be held for good by a thread that is not there."""
+        if self.closed is not None or not self.options.read_only:
+            self.inherited = True
+            self.closed = self.closed or (
+                "the database was opened for writing by the parent of this process; "
+                "open it again here, or hand a read-only one to workers"
+            )
+            for resource in self._resources:
+                resource.closed = True
+        else:
+            self.refresh_lock = Lock()
+            self.tables = new_table_cache(self.directory, self.options)
+
+    def _hold(self, resource: Resource) -> None:
+        self._resources.add(resource)
+        if self.closed is not None:  # release_all() may have come and gone
+            self.release(resource)
+            raise ClosedError(self.closed)
+
+    def _keep_tables_open(self, moment: Moment, version: Version) -> None:
+        try:
+            for file in version.files()[: self.options.table_cache_capacity // 2]:
+                try:
+                    moment.handles.append(moment.tables.find_table(file.number, file.size))
+                except CorruptionError:  # reported to the read that needs this table
+                    pass
+        except BaseException:
+            self.release(moment)
+            raise
+        if moment.closed:
+            moment.close()
+
+
+def _identity(file: FileMeta) -> tuple[int, int, bytes, bytes]:
+    # More than the number, which a destroyed and rebuilt database uses again.
+    return file.number, file.size, file.smallest, file.largest
+
+
+def new_table_cache(directory: Directory, options: Options) -> TableCache:
+    missing = partial(explain_missing if options.read_only else missing_table, directory)
+    context = ReadContext(options.order, options.new_block_cache())
+    return TableCache(directory, options.table_cache_capacity, context, missing)

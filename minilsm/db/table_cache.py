@@ -1,0 +1,97 @@
+"""The cache of open tables, keyed by file number. Each has a charge of 1."""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Callable
+from typing import Final, final
+
+from librt.strings import BytesWriter, write_i64_le
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.cache.lru import ShardedLRUCache
+from minilsm.db.filenames import Directory
+from minilsm.errors import ClosedError, StorageError
+from minilsm.table.lookup import Lookup, Trace
+from minilsm.table.reader import ReadContext, Table
+
+CLOSED: Final = "the database is closed"
+_TABLES_PER_SHARD: Final = 32  # the least: in smaller shards, chance decides what is evicted
+
+
+def _cache_key(file_number: i64) -> bytes:
+    out = BytesWriter()
+    write_i64_le(out, file_number)
+    return out.getvalue()
+
+
+def _close_table(key: bytes, table: Table) -> None:
+    table.close()
+
+
+@final
+class TableCache:
+    def __init__(
+        self,
+        directory: Directory,
+        capacity: int,
+        context: ReadContext,
+        explain_missing: Callable[[int], Exception],
+    ) -> None:
+        shard_bits = min(4, max(capacity // _TABLES_PER_SHARD, 1).bit_length() - 1)
+        self.cache: Final = ShardedLRUCache(capacity, shard_bits)
+        self.context: Final = context
+        self._directory: Final = directory
+        self._explain_missing: Final = explain_missing
+        self._closed = False
+
+    def get(self, file_number: i64, file_size: i64, lookup: Lookup) -> bool:
+        handle = self.find_table(file_number, file_size, lookup.trace)
+        try:
+            return self.table(handle).get(lookup)
+        finally:
+            self.release(handle)
+
+    def find_table(self, file_number: i64, file_size: i64, trace: Trace | None = None) -> object:
+        """Return a handle that keeps the table open, for table() and then release()."""
+        key = _cache_key(file_number)
+        handle = self.cache.lookup(key)
+        if trace is not None:
+            trace.table_cache(handle is not None)
+        if handle is None:
+            handle = self.cache.insert(key, self._open(file_number, file_size), 1, _close_table)
+        return handle
+
+    def table(self, handle: object) -> Table:
+        table: Table = self.cache.value(handle)
+        return table
+
+    def release(self, handle: object) -> None:
+        self.cache.release(handle)
+        if self._closed:  # close() could not close a table that was in use
+            self.cache.prune()
+
+    def evict(self, file_number: i64) -> None:
+        self.cache.erase(_cache_key(file_number))
+
+    def missing(self, file_number: int) -> Exception:
+        """The error for a table whose file is not there."""
+        return ClosedError(CLOSED) if self._closed else self._explain_missing(file_number)
+
+    def close(self) -> None:
+        self._closed = True
+        self.cache.prune()
+
+    def _open(self, file_number: i64, file_size: i64) -> Table:
+        try:
+            file = fs.ReadFile(self._directory.find_table(file_number))
+        except StorageError as error:
+            if error.errno != errno.ENOENT:
+                raise
+            raise self.missing(file_number) from None
+        try:
+            return Table(file, file_size, self.context)
+        except BaseException:
+            file.close()
+            raise

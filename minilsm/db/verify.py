@@ -1,0 +1,164 @@
+"""Checking a whole database, and listing all that is wrong with it."""
+
+from __future__ import annotations
+
+import errno
+import os
+
+from minilsm import fs
+from minilsm.coding import hash32
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory
+from minilsm.db.manifest import read_manifest, require_database
+from minilsm.db.options import Options
+from minilsm.db.recovery import Capture, Replay, missing_table
+from minilsm.db.salvage import (
+    DataBlock,
+    Entry,
+    Progress,
+    Report,
+    TableFile,
+    batch_entries,
+    in_order,
+    read_readable,
+    records,
+)
+from minilsm.db.version_edit import FileMeta
+from minilsm.errors import CorruptionError, StorageError
+from minilsm.keys import Comparator, Order
+
+
+def verify(
+    path: str | os.PathLike[str],
+    *,
+    comparator: Comparator | None = None,
+    progress: Progress | None = None,
+) -> Report:
+    """Check every checksum, the order of all keys, and the levels' invariants.
+
+    It changes nothing and may run beside a writer. A log's torn last record, which a crash may
+    leave, is no problem. progress(done, total) is told of the bytes.
+    """
+    check = _Check(Directory(path), Options({"comparator": comparator}).order)
+    tables = check.manifest_and_logs()
+    total, done = sum(size for _, size, _ in tables), 0
+    for number, size, file in tables:
+        check.table(number, file)
+        done += size
+        if progress:
+            progress(done, total)
+    return Report(problems=tuple(check.problems), files=check.files, entries=check.entries)
+
+
+class _Check:
+    def __init__(self, directory: Directory, order: Order) -> None:
+        self.directory = directory
+        self.order = order
+        self.problems: list[CorruptionError] = []
+        self.files = self.entries = 0
+
+    def manifest_and_logs(self) -> list[tuple[int, int, FileMeta | None]]:
+        """Return the number, size and MANIFEST entry of each table that is to be checked."""
+        try:
+            require_database(self.directory)
+            capture = Capture(self.directory)
+        except CorruptionError as error:
+            self.problems.append(error)
+            return self._all_files()
+        try:
+            try:
+                capture.manifest.version(self.order)
+            except CorruptionError as error:
+                self.problems.append(error)
+            known = len(self.problems)
+            for log in capture.logs.values():
+                self._log(log)
+            if len(self.problems) == known:
+                self._replay(capture)
+        finally:
+            capture.close()
+        return [(file.number, file.size, file) for file in capture.manifest.files.values()]
+
+    def table(self, number: int, file: FileMeta | None) -> None:
+        known = len(self.problems)
+        try:
+            table = TableFile(self.directory.find_table(number), self.problems.append)
+        except StorageError as error:
+            if error.errno != errno.ENOENT:
+                raise
+            if file and number in read_manifest(self.directory).table_numbers():
+                self.problems.append(missing_table(self.directory, number))
+            return  # otherwise a writer has compacted it away meanwhile
+        self.files += 1
+        first: Entry | None = None
+        previous: DataBlock | None = None
+        for block in table.blocks():
+            if not block.entries:
+                continue
+            self.entries += len(block.entries)
+            first = first or block.entries[0]
+            if reason := self._block_problem(table, previous, block):
+                self.problems.append(CorruptionError(reason, table.path, block.offset))
+            previous = block
+        if file and len(self.problems) == known:
+            found = first and previous and (len(table.data), *first[:2], *previous.entries[-1][:2])
+            if found != (
+                file.size,
+                file.smallest,
+                file.smallest_tag,
+                file.largest,
+                file.largest_tag,
+            ):
+                reason = "its size or key range is not what the MANIFEST says"
+                self.problems.append(CorruptionError(reason, table.path))
+
+    def _block_problem(
+        self, table: TableFile, previous: DataBlock | None, block: DataBlock
+    ) -> str | None:
+        order, entries = self.order, block.entries
+        run = previous.entries[-1:] + entries if previous else entries
+        if not all(in_order(run[i - 1], run[i], order) for i in range(1, len(run))):
+            return "keys are out of order"
+        floor, ceiling = previous.index_key if previous else None, block.index_key
+        if (floor is not None and order.compare(entries[0][0], floor) < 0) or (
+            ceiling is not None and order.compare(entries[-1][0], ceiling) > 0
+        ):
+            return "the index does not lead to this block's keys"
+        if table.filter and order.bytewise:
+            if not all(table.filter.may_contain(block.offset, hash32(it[0])) for it in entries):
+                return "the filter rejects a key of this block"
+        return None
+
+    def _all_files(self) -> list[tuple[int, int, FileMeta | None]]:
+        tables: list[tuple[int, int, FileMeta | None]] = []
+        for number, kind, path in self.directory.files():
+            if kind == filenames.TABLE:
+                tables.append((number, fs.file_size(path), None))
+            elif kind == filenames.LOG:
+                log = fs.ReadFile(path)
+                try:
+                    self._log(log)
+                finally:
+                    log.close()
+        return tables
+
+    def _log(self, file: fs.ReadFile) -> None:
+        data = read_readable(file, self.problems.append)
+
+        def note(problem: CorruptionError) -> None:
+            # Bytes that have changed since we read them were being written, not damaged.
+            start = problem.offset or 0
+            seen = data[start : start + (1 << 16)]
+            if file.read(start, len(seen)) == seen:
+                self.problems.append(problem)
+
+        self.files += 1
+        for _, entries in records(file.path, data, batch_entries, note, note_torn=False):
+            self.entries += len(entries)
+
+    def _replay(self, capture: Capture) -> None:
+        try:
+            for path in Replay(capture, self.order).cut_logs:
+                self.problems.append(CorruptionError("writes before this log are lost", path))
+        except CorruptionError as error:
+            self.problems.append(error)

@@ -1,0 +1,149 @@
+"""A Version: which tables make up the database at one moment. It never changes.
+
+Level 0 holds flushed memtables, which may overlap. In every other level the files are sorted and
+disjoint, except that the versions of one key may straddle two neighbours. Of two entries for one
+key, the one in the lower-numbered level, or in level 0 the higher-numbered file, is the newer.
+"""
+
+from __future__ import annotations
+
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm.db.table_cache import TableCache
+from minilsm.db.version_edit import NUM_LEVELS, FileMeta, VersionEdit
+from minilsm.keys import Order, SortedKeys
+from minilsm.table.lookup import Lookup
+
+
+@final
+class SortedRun:
+    """Files in key order that do not overlap: one file of level 0, or all of another level."""
+
+    def __init__(self, level: i64, files: list[FileMeta], order: Order) -> None:
+        self.level: Final = level
+        self.files: Final = files
+        self.order: Final = order
+        self.largest: Final = SortedKeys([file.largest for file in files], order)
+
+    def covers(self, index: i64, key: bytes) -> bool:
+        """Whether files[index], which does not end before `key`, starts at or before it."""
+        return index < len(self.files) and self.order.compare(self.files[index].smallest, key) <= 0
+
+    def overlapping(self, low: bytes | None, high: bytes | None) -> list[FileMeta]:
+        """The files that reach into [low, high]. None is no bound."""
+        start = end = 0 if low is None else self.largest.find(low)
+        if high is None:
+            return self.files[start:]
+        while self.covers(end, high):
+            end += 1
+        return self.files[start:end]
+
+
+def total_size(files: list[FileMeta]) -> i64:
+    size: i64 = 0
+    for file in files:
+        size += file.size
+    return size
+
+
+@final
+class Version:
+    def __init__(
+        self, order: Order, runs: list[SortedRun], log_number: int, last_sequence: int
+    ) -> None:
+        self.order: Final = order
+        self.runs: Final = runs  # newest first, none of them empty
+        self.log_number: Final = log_number  # logs before this one are in tables
+        self.last_sequence: Final = last_sequence
+        self.levels: Final[list[list[FileMeta]]] = [[] for _ in range(NUM_LEVELS)]
+        for run in runs:
+            self.levels[run.level].extend(run.files)
+        self.sizes: Final = [int(total_size(files)) for files in self.levels]
+        # The level and file that lookups have read in vain too often.
+        self.seek_victim: tuple[int, FileMeta] | None = None
+
+    def get(self, lookup: Lookup, tables: TableCache) -> bool:
+        """Ask the level-0 files that may have the key, newest first, then one file a level."""
+        key = lookup.key
+        wasted: FileMeta | None = None  # the first file whose block was read in vain
+        wasted_level: i64 = 0
+        for run in self.runs:
+            index = run.largest.find(key)
+            while run.covers(index, key):  # twice only where the key straddles two files
+                file = run.files[index]
+                if lookup.trace is not None:
+                    lookup.trace.ask("table", run.level, file.number)
+                if tables.get(file.number, file.size, lookup):
+                    if wasted is not None:
+                        self._charge_seek(wasted_level, wasted)
+                    return True
+                if wasted is None and lookup.blocks_read > 0:
+                    wasted, wasted_level = file, run.level
+                index += 1
+        if wasted is not None and lookup.blocks_read > 1:
+            self._charge_seek(wasted_level, wasted)
+        return False
+
+    def _charge_seek(self, level: i64, file: FileMeta) -> None:
+        file.allowed_seeks -= 1
+        if file.allowed_seeks <= 0 and self.seek_victim is None and level < NUM_LEVELS - 1:
+            self.seek_victim = (level, file)
+
+    def files(self) -> list[FileMeta]:
+        return [file for run in self.runs for file in run.files]
+
+    def overlapping(self, level: int, low: bytes | None, high: bytes | None) -> list[FileMeta]:
+        return [f for run in self.runs if run.level == level for f in run.overlapping(low, high)]
+
+    def apply(self, edit: VersionEdit) -> Version:
+        deleted = set(edit.deleted)
+        touched = {level for level, _ in edit.deleted} | {level for level, _ in edit.added}
+        runs: list[SortedRun] = []
+        for level in range(NUM_LEVELS):
+            if level in touched:
+                files = [it for it in self.levels[level] if (level, int(it.number)) not in deleted]
+                files += [file for into, file in edit.added if into == level]
+                runs += _runs_of(level, files, self.order)
+            else:
+                runs += [run for run in self.runs if run.level == level]
+        return Version(
+            self.order,
+            runs,
+            self.log_number if edit.log_number is None else edit.log_number,
+            max(self.last_sequence, edit.last_sequence or 0),
+        )
+
+    def as_edit(self) -> VersionEdit:
+        """The edit that makes this version from nothing."""
+        edit = VersionEdit()
+        edit.comparator = self.order.name
+        edit.log_number = self.log_number
+        edit.last_sequence = self.last_sequence
+        for run in self.runs:
+            edit.added.extend([(int(run.level), file) for file in run.files])
+        return edit
+
+    def misordered(self) -> str | None:
+        """Say what breaks the invariant above, if anything does."""
+        for run in self.runs:
+            before: FileMeta | None = None
+            for file in run.files:
+                if self.order.compare(file.smallest, file.largest) > 0:
+                    return f"table {file.number} ends before it starts"
+                if before is not None:
+                    gap = self.order.compare(before.largest, file.smallest)
+                    if gap > 0 or (gap == 0 and before.largest_tag <= file.smallest_tag):
+                        return f"tables {before.number} and {file.number} overlap in a level"
+                before = file
+        return None
+
+
+def _runs_of(level: int, files: list[FileMeta], order: Order) -> list[SortedRun]:
+    if level == 0:
+        files.sort(key=lambda file: -file.number)
+        return [SortedRun(0, [file], order) for file in files]
+    by_key = order.sort_key()
+    files.sort(key=lambda file: (by_key(file.smallest), -file.smallest_tag))
+    return [SortedRun(level, files, order)] if files else []

@@ -1,0 +1,78 @@
+"""A write-ahead log, and making it durable.
+
+Records are appended under the writer's lock. sync() runs outside it, under a lock of its own:
+writers that append while one fsync runs are all covered by the next.
+"""
+
+from __future__ import annotations
+
+import errno
+import threading
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.db.filenames import Directory
+from minilsm.db.log import LogWriter
+from minilsm.errors import StorageError
+
+
+@final
+class WriteAheadLog:
+    def __init__(
+        self, directory: Directory, number: int, size: int, previous: WriteAheadLog | None
+    ) -> None:
+        """Continue after the first `size` bytes of log `number`, creating it if need be."""
+        self.number: Final = number
+        self.writer: Final = LogWriter(fs.open_log(directory.log(number), size), size)
+        self._directory: Final = directory
+        self._lock: Final = threading.RLock()  # guards the fields below
+        self._previous = previous  # the older log, until a table holds its writes
+        self._synced: i64 = 0
+        self._name_synced = False
+        self._retired = False
+        self.failure: BaseException | None = None
+
+    def sync(self, size: i64) -> None:
+        """Make the first `size` bytes durable, and all older logs."""
+        with self._lock:
+            if self._previous is not None:
+                self._previous.sync(self._previous.writer.size)
+            if self._retired or self._synced >= size:
+                return
+            # After a failed fsync the kernel may forget the pages, and a retry would lie.
+            if self.failure is not None:
+                code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
+                raise StorageError(code, "an earlier sync failed", self.writer.file.path)
+            size = self.writer.size
+            try:
+                self.writer.file.sync()
+                if not self._name_synced:
+                    fs.sync_dir(self._directory.path)
+                    self._name_synced = True
+            except BaseException as error:
+                self.failure = error
+                raise
+            self._synced = size
+
+    def broken(self) -> bool:
+        previous = self._previous
+        return self.failure is not None or (previous is not None and previous.broken())
+
+    def retire_previous(self) -> None:
+        """The writes of all older logs are now in a durable table."""
+        with self._lock:
+            previous = self._previous
+            if previous is not None:
+                previous.retire_previous()
+                with previous._lock:
+                    previous._retired = True
+                    previous.writer.file.close()
+                self._previous = None
+
+    def close(self) -> None:
+        with self._lock:
+            if self._previous is not None:
+                self._previous.close()
+            self.writer.file.close()

@@ -1,0 +1,219 @@
+"""The write path: a log record, then the memtable, then with sync=True an fsync.
+
+One lock serializes writes and all of the scheduler's work. Under the GIL a background thread
+would only take turns with the writers, and badly, so writers pay as they go: each few KiB written
+buys one short step of flushing or compacting. A helper thread steps while they are idle.
+
+A write that fails half-way may leave part of a record in the log and invisible entries in the
+memtable. Nothing is added to either again: the next write first flushes and drops them both.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from threading import get_ident
+from typing import Final, TypeVar, final
+
+from librt.threading import Lock
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.db.batch import Batch, write_entry, write_header
+from minilsm.db.picker import ManualCompaction
+from minilsm.db.scheduler import Scheduler
+from minilsm.db.store import Store
+from minilsm.errors import Error
+
+_T = TypeVar("_T")
+
+_QUANTUM: Final = 1 << 14  # bytes written between steps
+_WORK_PER_BYTE: Final = 8  # while no level is past its size; more as one gets further past
+_MAX_PRESSURE: Final = 4.0
+_IDLE_STEP: Final = 1 << 17
+
+_get_ident: Final[Callable[[], int]] = get_ident
+
+
+@final
+class Writer:
+    def __init__(self, store: Store, scheduler: Scheduler, file_lock: fs.FileLock) -> None:
+        self.scheduler: Final = scheduler
+        self.arrivals: i64 = 0  # counts the callers that have asked for the lock
+        self.stall_seconds = 0.0
+        self._store: Final = store
+        self._file_lock: Final = file_lock
+        self._buffer_size: Final[i64] = store.options.write_buffer_size
+        self._quantum: Final[i64] = min(_QUANTUM, self._buffer_size // 8)
+        self._lock: Final = Lock()  # guards the scheduler and the fields below
+        self._owner = 0  # the thread that holds it
+        self._credit: i64 = 0  # bytes that may be written before the next step
+        self._torn = False  # a write or a switch of memtables began, and did not end
+        self._wrote = False
+        self._closed = False
+
+    def write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> None:
+        """Write `batch` if there is one, else the one entry: a put is spared the Batch object."""
+        self._store.current_view()
+        thread = self._arrive()
+        with self._lock:
+            try:
+                self._owner = thread
+                log = self.scheduler.log
+                if self._credit <= 0 or self._torn or log.broken() or self._closed:
+                    self._make_room()
+                    log = self.scheduler.log
+                memtable = self._store.view.memtable
+                sequence = memtable.sequence + 1
+                size = memtable.size
+                self._torn = True
+                record = log.writer.start_record()
+                if batch is None:
+                    write_header(record, sequence, 1)
+                    write_entry(record, key, value)
+                    log.writer.end_record()
+                    memtable.add(key, sequence, value)
+                    memtable.sequence = sequence
+                elif batch.keys:
+                    batch.encode(record, sequence)
+                    log.writer.end_record()
+                    memtable.apply(batch, sequence)
+                self._torn = False
+                self._credit -= memtable.size - size
+                size = log.writer.size
+            finally:
+                self._owner = 0
+        if sync:
+            log.sync(size)
+
+    def flush(self) -> None:
+        self._locked(self._flush)
+
+    def compact(
+        self, low: bytes | None, high: bytes | None, progress: Callable[[int, int], object] | None
+    ) -> None:
+        self.flush()
+        scheduler = self.scheduler
+        manual = ManualCompaction(low, high, scheduler.versions.next_file_number)
+        total = manual.estimate(scheduler.versions.current)
+        start = scheduler.bytes_compacted()
+        more = True
+        while more:
+            arrivals = self.arrivals
+            more = self._locked(lambda: scheduler.step(8 * _IDLE_STEP, manual))
+            if progress is not None:
+                progress(min(scheduler.bytes_compacted() - start, total) if more else total, total)
+            if self.arrivals > arrivals + 1:
+                time.sleep(0.001)  # the lock is not fair: let the writer that is waiting have it
+
+    def step_while_idle(self) -> bool:
+        """For the helper thread. Returns whether there may be more to do."""
+        with self._lock:
+            try:
+                self._owner = _get_ident()
+                if self._store.closed is not None:
+                    return False
+                self._store.release_forgotten()
+                return self._idle_step()
+            finally:
+                self._owner = 0
+
+    def is_held_by_this_thread(self) -> bool:
+        return self._owner == _get_ident()
+
+    def close(self, settle: bool) -> None:
+        """Sync the log and unlock. With `settle`, first do the work that the writes have caused."""
+        with self._lock:
+            if self._closed:
+                return
+            self._closed = True
+            scheduler = self.scheduler
+            try:
+                self._owner = _get_ident()
+                if self._torn or scheduler.log.broken():
+                    self._flush()
+                try:
+                    while settle and self._wrote and self._idle_step():
+                        pass
+                finally:
+                    if settle:
+                        scheduler.log.sync(scheduler.log.writer.size)
+            finally:
+                self._owner = 0
+                self._release_files()
+
+    def _release_files(self) -> None:
+        scheduler = self.scheduler
+        try:
+            scheduler.log.close()
+            scheduler.abandon()
+            self._store.release_all()
+            scheduler.versions.close(self._store.tables)
+        finally:
+            self._file_lock.release()
+
+    def _arrive(self) -> int:
+        thread = _get_ident()
+        if self._owner == thread:
+            raise Error(
+                "a signal handler, log handler or comparator wrote to the database "
+                "in the middle of another write"
+            )
+        self.arrivals += 1
+        return thread
+
+    def _locked(self, action: Callable[[], _T]) -> _T:
+        self._store.current_view()
+        thread = self._arrive()
+        with self._lock:
+            try:
+                self._owner = thread
+                self._store.current_view()
+                return action()
+            finally:
+                self._owner = 0
+
+    # The rest run under the lock.
+
+    def _make_room(self) -> None:
+        self._store.current_view()
+        self._wrote = True
+        scheduler = self.scheduler
+        before = scheduler.seconds
+        try:
+            if self._torn or scheduler.log.broken():
+                self._flush()
+            pressure = scheduler.picker.pressure(scheduler.versions.current)[0]
+            work = _WORK_PER_BYTE * min(max(pressure, 1.0), _MAX_PRESSURE)
+            scheduler.step(int(int(self._quantum - self._credit) * work))
+            scheduler.drain_level0()
+            if self._store.view.memtable.size >= self._buffer_size:
+                self._switch_memtable()
+            self._credit = self._quantum
+        finally:
+            self.stall_seconds += scheduler.seconds - before
+
+    def _switch_memtable(self) -> None:
+        self.scheduler.finish_flush()
+        torn, self._torn = self._torn, True
+        self.scheduler.switch_memtable()
+        self._torn = torn
+
+    def _flush(self) -> None:
+        scheduler = self.scheduler
+        if self._store.view.memtable.keys or self._torn or scheduler.log.broken():
+            self._wrote = True
+            self._credit = min(self._credit, 0)
+            scheduler.drain_level0()
+            self._switch_memtable()
+        scheduler.finish_flush()
+        self._torn = False
+
+    def _idle_step(self) -> bool:
+        if self.scheduler.step(_IDLE_STEP):
+            return True
+        if self._store.view.memtable.size < self._buffer_size:
+            if not self.scheduler.wants_early_flush():
+                return False
+        self._switch_memtable()
+        return True

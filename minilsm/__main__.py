@@ -1,0 +1,3 @@
+from minilsm.cli import main
+
+main()

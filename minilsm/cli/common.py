@@ -1,0 +1,92 @@
+"""What the commands share: arguments, options, opening, and progress bars."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import click
+
+import minilsm
+
+MISSING_KEY = 1
+BAD_USAGE = 2
+STORE_ERROR = 3
+
+_T = TypeVar("_T")
+_F = TypeVar("_F", bound=Callable[..., Any])
+_REFRESHES = 50
+_BAR_STEPS = 1000
+
+database = click.argument("path", metavar="DB", type=click.Path(readable=False))
+hex_option = click.option("--hex", "in_hex", is_flag=True, help="Keys and values are in hex.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def write_options(command: _F) -> _F:
+    """The options of DB.open that matter to a writer; they arrive as keywords, or None."""
+    for option in (
+        click.option("--max-file-size", metavar="SIZE", help="Of new tables.  [default: 2MiB]"),
+        click.option("--block-size", metavar="SIZE", help="Of new tables.  [default: 4KiB]"),
+        click.option("--write-buffer-size", metavar="SIZE", help="[default: 4MiB]"),
+        click.option(
+            "--compression",
+            type=click.Choice(["snappy", "zstd", "zlib", "none"]),
+            help="Of new tables.  [default: the database's own; snappy in a new one]",
+        ),
+        click.option(
+            "--lock-timeout",
+            type=float,
+            default=10.0,
+            show_default=True,
+            metavar="SECONDS",
+            help="How long to wait for another writer.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def to_bytes(text: str, in_hex: bool) -> bytes:
+    """An argument's own bytes, whatever the locale made of them."""
+    if not in_hex:
+        return os.fsencode(text)
+    try:
+        return bytes.fromhex(text)
+    except ValueError:
+        raise ValueError(f"{text[:40]!r} is not hex: expected pairs of the digits 0-9a-f") from None
+
+
+def to_bound(text: str | None, in_hex: bool) -> bytes | None:
+    return None if text is None else to_bytes(text, in_hex)
+
+
+def refreshing(db: minilsm.DB, read: Callable[[], _T]) -> _T:
+    """Call `read`; if a live writer has compacted its files away, refresh and call it again."""
+    for _ in range(_REFRESHES):
+        try:
+            return read()
+        except minilsm.StaleError:
+            db.refresh()
+    return read()
+
+
+@contextmanager
+def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
+    """Yield a progress(done, total) function, which draws only if standard error is a terminal."""
+    hidden = not (shown and sys.stderr.isatty())
+    with click.progressbar(length=_BAR_STEPS, label=label, file=sys.stderr, hidden=hidden) as bar:
+
+        def progress(done: int, total: int) -> None:
+            position = min(done, total) * _BAR_STEPS // total if total else 0
+            bar.update(max(position - bar.pos, 0))
+
+        yield progress
+        progress(1, 1)

@@ -1,0 +1,139 @@
+"""stats, explain and dump."""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import minilsm
+from minilsm.cli.common import (
+    MISSING_KEY,
+    STORE_ERROR,
+    database,
+    given,
+    hex_option,
+    json_option,
+    refreshing,
+    to_bytes,
+)
+from minilsm.cli.text import counted, escape, readable_size, show, show_json
+
+if TYPE_CHECKING:
+    from minilsm import Step
+
+_BAR_WIDTH = 40
+
+
+@click.command()
+@database
+@json_option
+def stats(path: str, as_json: bool) -> None:
+    """Show the tables and bytes in each level.
+
+    \b
+    Example:
+      minilsm stats demo
+    """
+    with minilsm.DB.open(path, read_only=True) as db:
+        now = db.stats()
+    if as_json:
+        levels = [{"level": it.level, "files": it.files, "bytes": it.bytes} for it in now.levels]
+        show_json({"levels": levels, "memtable_bytes": now.memtable_bytes})
+        return
+    rows = [("memtable", "", now.memtable_bytes)]
+    rows += [(f"level {it.level}", counted(it.files, "table"), it.bytes) for it in now.levels]
+    largest = max(1, *(size for _, _, size in rows))
+    for name, files, size in rows:
+        bar = "█" * -(-size * _BAR_WIDTH // largest)
+        show(f"{name:<8} {files:>12} {readable_size(size):>11}  {bar}".rstrip())
+    tables = counted(sum(it.files for it in now.levels), "table")
+    show(f"{'total':<8} {tables:>12} {readable_size(sum(size for _, _, size in rows)):>11}")
+
+
+def _describe(step: Step) -> str:
+    name, parts = step.source, []
+    if step.file_number is not None:
+        name = f"level {step.level}, table {step.file_number}"
+    if step.table_cache_hit is not None:
+        parts.append(f"table cache {'hit' if step.table_cache_hit else 'miss'}")
+    if step.filter_may_contain is not None:
+        parts.append(f"filter says {'maybe' if step.filter_may_contain else 'no'}")
+    if step.block_cache_hit is not None:
+        verdict = "hit" if step.block_cache_hit else "miss"
+        parts.append(
+            f"block cache {verdict} (cache_id {step.cache_id}, offset {step.block_offset})"
+        )
+    return f"  {name:<21} {' -> '.join([*parts, step.outcome])}"
+
+
+@click.command()
+@database
+@click.argument("key")
+@click.option(
+    "--repeat", type=click.IntRange(1, 1000), default=1, metavar="N", help="Look N times."
+)
+@click.option("--cache-size", "block_cache_size", metavar="SIZE", help="[default: 8MiB]")
+@hex_option
+@json_option
+def explain(path: str, key: str, repeat: int, in_hex: bool, as_json: bool, **options: Any) -> None:
+    """Show each step of a real lookup of KEY.
+
+    \b
+    Example, with cold caches and then warm ones:
+      minilsm explain demo greeting --repeat 2
+    """
+    key_bytes = to_bytes(key, in_hex)
+    with minilsm.DB.open(path, read_only=True, **given(options)) as db:
+        lookups = [refreshing(db, lambda: db.explain(key_bytes)) for _ in range(repeat)]
+    sizes = [None if it.value is None else len(it.value) for it in lookups]
+    if as_json:
+        show_json(
+            [
+                {"found": size is not None, "value_size": size, "steps": list(map(vars, it.steps))}
+                for it, size in zip(lookups, sizes, strict=True)
+            ]
+        )
+    else:
+        for number, (lookup, size) in enumerate(zip(lookups, sizes, strict=True), 1):
+            result = "no such key" if size is None else f"a value of {readable_size(size)}"
+            show(f"lookup {number} of {escape(key_bytes, in_hex)}: {result}")
+            for step in lookup.steps:
+                show(_describe(step))
+    if sizes[-1] is None:
+        sys.exit(MISSING_KEY)
+
+
+def _field(value: object, in_hex: bool) -> str:
+    if isinstance(value, str):
+        value, in_hex = value.encode(), False
+    if not isinstance(value, bytes):
+        return str(value)
+    return '"{}"'.format(escape(value, in_hex).replace('"', '\\"'))
+
+
+@click.command()
+@click.argument("file", type=click.Path(readable=False))
+@hex_option
+def dump(file: str, in_hex: bool) -> None:
+    """Decode a table, log or MANIFEST, old versions and all.
+
+    Damaged parts are shown and skipped, and make the exit status 3.
+
+    \b
+    Example:
+      minilsm dump demo/000002.log
+    """
+    damaged = False
+    for record in minilsm.dump(file):
+        kind = record.pop("type")
+        damaged |= kind == "damage"
+        indent = "" if "offset" in record else "  "
+        fields = " ".join(f"{name}={_field(value, in_hex)}" for name, value in record.items())
+        show(f"{indent}{kind} {fields}")
+    if damaged:
+        sys.exit(STORE_ERROR)
+
+
+COMMANDS = (stats, explain, dump)

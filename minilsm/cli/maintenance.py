@@ -1,0 +1,128 @@
+"""compact, verify, repair, backup and destroy."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import click
+
+import minilsm
+from minilsm.cli.common import (
+    STORE_ERROR,
+    database,
+    given,
+    json_option,
+    progress_bar,
+    refreshing,
+    write_options,
+)
+from minilsm.cli.text import counted, escape_text, readable_size, show, show_json
+
+
+def _show_problems(report: minilsm.Report) -> None:
+    for problem in report.problems:
+        at = "" if problem.offset is None else f" at offset {problem.offset}"
+        show(escape_text(f"{problem.path}{at}: {problem.reason}", keep="\\"))
+
+
+def _extent(report: minilsm.Report) -> str:
+    return f"{counted(report.entries, 'entry', 'entries')} in {counted(report.files, 'file')}"
+
+
+@click.command()
+@database
+@write_options
+def compact(path: str, **options: Any) -> None:
+    """Rewrite all tables, dropping deleted and overwritten values.
+
+    \b
+    Example:
+      minilsm compact demo --max-file-size 64MiB
+    """
+    with minilsm.DB.open(path, create_if_missing=False, **given(options)) as db:
+        with progress_bar("compacting") as progress:
+            db.compact(progress=progress)
+        show(f"compacted to {readable_size(db.approximate_size())}")
+
+
+@click.command()
+@database
+@json_option
+def verify(path: str, as_json: bool) -> None:
+    """Check every checksum, key order and level, and list all problems.
+
+    Changes nothing. The exit status is 3 if there is a problem.
+
+    \b
+    Example:
+      minilsm verify demo
+    """
+    with progress_bar("verifying") as progress:
+        report = minilsm.verify(path, progress=progress)
+    if as_json:
+        problems = [
+            {"path": it.path, "offset": it.offset, "reason": it.reason} for it in report.problems
+        ]
+        show_json({"files": report.files, "entries": report.entries, "problems": problems})
+    else:
+        _show_problems(report)
+        found = counted(len(report.problems), "problem")
+        advice = "; `minilsm repair` recovers what is readable" if report.problems else ""
+        show(f"{_extent(report)}, {found}{advice}")
+    if report.problems:
+        sys.exit(STORE_ERROR)
+
+
+@click.command()
+@database
+@write_options
+def repair(path: str, **options: Any) -> None:
+    """Rebuild a damaged database from what is readable, and list what was lost.
+
+    The originals of damaged files are kept in DB/lost.
+
+    \b
+    Example:
+      minilsm repair demo
+    """
+    with progress_bar("repairing") as progress:
+        report = minilsm.repair(path, progress=progress, **given(options))
+    _show_problems(report)
+    for kept in report.kept:
+        show(escape_text(f"kept {kept}", keep="\\"))
+    show(f"rebuilt from {_extent(report)}, {counted(len(report.problems), 'problem')}")
+
+
+@click.command()
+@database
+@click.argument("target", type=click.Path(readable=False))
+def backup(path: str, target: str) -> None:
+    """Make a consistent copy in the new directory TARGET, even beside a writer.
+
+    On the same file system, tables are hard links to the originals.
+
+    \b
+    Example:
+      minilsm backup demo demo-backup
+    """
+    with minilsm.DB.open(path, read_only=True) as db:
+        refreshing(db, lambda: db.checkpoint(target))
+
+
+@click.command()
+@database
+@click.option("--yes", "-y", is_flag=True, help="Do not ask on a terminal.")
+def destroy(path: str, yes: bool) -> None:
+    """Remove a database's own files, and no others.
+
+    \b
+    Example:
+      minilsm destroy demo --yes
+    """
+    question = f"Destroy the database at {escape_text(path)}?"
+    if yes or not sys.stdin.isatty() or click.confirm(question, err=True):
+        minilsm.destroy(path)
+
+
+COMMANDS = (compact, verify, repair, backup, destroy)

@@ -1,0 +1,329 @@
+"""minilsm and its peers behind one interface. Where it can be, an operation is the library's
+own bound method, so that the benchmark's loop makes one call for each."""
+
+from __future__ import annotations
+
+import os
+import re
+import sqlite3
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import minilsm
+from minilsm.cache import Cache, CompressedSecondaryCache, HyperClockCache, ShardedLRUCache
+
+Pairs = Iterable[tuple[bytes, bytes]]
+
+
+class Engine:
+    durability: str
+    threads_may_share = True
+    db: Any
+    put: Callable[[bytes, bytes], object]
+    get: Callable[[bytes], bytes | None]
+    delete: Callable[[bytes], object]
+
+    def __init__(self, path: str, flags: Namespace) -> None:
+        self.path = path
+        self.flags = flags
+        self.open()
+
+    def open(self) -> None:
+        raise NotImplementedError
+
+    def put_synced(self, key: bytes, value: bytes) -> None:
+        self.db.put(key, value, sync=True)
+
+    def write_batch(self, pairs: Pairs) -> None:
+        with self.db.write_batch() as batch:
+            put = batch.put
+            for key, value in pairs:
+                put(key, value)
+
+    def scan(self, reverse: bool) -> Pairs:
+        raise NotImplementedError
+
+    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
+        """The first entry at or after `key`, through a new iterator."""
+        raise NotImplementedError
+
+    def compact(self) -> None:
+        """Nothing, for a B-tree."""
+
+    def settle(self) -> float:
+        """Finish pending background work; return the seconds that took."""
+        return 0.0
+
+    def cache_counts(self) -> dict[str, tuple[int, int]]:
+        """Hits and misses so far, by cache."""
+        return {}
+
+    def describe(self) -> str:
+        return ""
+
+    def close(self) -> None:
+        self.db.close()
+
+    def _bind(self) -> None:
+        self.put, self.get, self.delete = self.db.put, self.db.get, self.db.delete
+
+
+class Minilsm(Engine):
+    durability = "log in the OS's cache, no fsync"
+
+    def open(self) -> None:
+        flags = self.flags
+        self.db = minilsm.DB.open(
+            self.path,
+            block_cache=self._cache(),
+            write_buffer_size=flags.write_buffer_size,
+            block_size=flags.block_size,
+            bloom_bits_per_key=flags.bloom_bits,
+            max_open_files=flags.open_files,
+        )
+        self._bind()
+
+    def _cache(self) -> Cache:
+        flags = self.flags
+        if flags.cache_type == "clock":
+            return HyperClockCache(flags.cache_size, flags.block_size)
+        size = flags.secondary_cache_size
+        tier = CompressedSecondaryCache(size) if size else None
+        return ShardedLRUCache(flags.cache_size, secondary=tier)
+
+    def scan(self, reverse: bool) -> Pairs:
+        pairs: Pairs = self.db.items(reverse=reverse)
+        return pairs
+
+    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
+        return next(self.db.items(start=key), None)
+
+    def compact(self) -> None:
+        self.db.compact()
+
+    def settle(self) -> float:
+        started = time.perf_counter()
+        self.db.close()
+        seconds = time.perf_counter() - started
+        self.open()
+        return seconds
+
+    def cache_counts(self) -> dict[str, tuple[int, int]]:
+        stats = self.db.stats()
+        caches = {"table": stats.table_cache, "block": stats.block_cache}
+        if stats.block_cache.secondary:
+            caches["secondary"] = stats.block_cache.secondary
+        return {name: (cache.hits, cache.misses) for name, cache in caches.items()}
+
+    def describe(self) -> str:
+        stats = self.db.stats()
+        levels = [
+            f"L{it.level} {it.files} files {it.bytes / 2**20:.1f} MiB"
+            for it in stats.levels
+            if it.files
+        ]
+        return "; ".join([*levels, f"write amplification {stats.write_amplification:.1f}"])
+
+
+class Plyvel(Engine):
+    durability = "log in the OS's cache, no fsync"
+
+    def open(self) -> None:
+        import plyvel
+
+        flags = self.flags
+        self.db = plyvel.DB(
+            self.path,
+            create_if_missing=True,
+            lru_cache_size=flags.cache_size,
+            write_buffer_size=flags.write_buffer_size,
+            block_size=flags.block_size,
+            bloom_filter_bits=flags.bloom_bits,
+            max_open_files=flags.open_files,
+        )
+        self._bind()
+
+    def scan(self, reverse: bool) -> Pairs:
+        pairs: Pairs = self.db.iterator(reverse=reverse)
+        return pairs
+
+    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
+        return next(self.db.iterator(start=key), None)
+
+    def compact(self) -> None:
+        # plyvel passes a missing bound on as an empty key, so name the whole range.
+        self.db.compact_range(start=b"", stop=b"\xff" * 64)
+
+    def settle(self) -> float:
+        """LevelDB cannot be asked to wait, so watch until no level is due and nothing moves."""
+        started = changed = time.perf_counter()
+        seen = None
+        while True:
+            tables = self.db.get_property(b"leveldb.sstables")
+            if tables != seen:
+                seen, changed = tables, time.perf_counter()
+            if time.perf_counter() - changed > 0.3 and not self._is_due(tables):
+                return changed - started
+            time.sleep(0.005)
+
+    @staticmethod
+    def _is_due(tables: bytes) -> bool:
+        levels = re.split(rb"--- level \d ---", tables)[1:]
+        sizes = [[int(it) for it in re.findall(rb"^ \d+:(\d+)\[", text, re.M)] for text in levels]
+        return len(sizes[0]) >= 4 or any(sum(sizes[n]) >= 10**n << 20 for n in range(1, 6))
+
+    def describe(self) -> str:
+        counts = [self.db.get_property(b"leveldb.num-files-at-level%d" % n) for n in range(7)]
+        return "; ".join(f"L{n} {int(it)} files" for n, it in enumerate(counts) if int(it))
+
+
+class Rocksdict(Engine):
+    durability = "log in the OS's cache, no fsync"
+
+    def open(self) -> None:
+        import rocksdict
+
+        flags = self.flags
+        table = rocksdict.BlockBasedOptions()
+        table.set_block_cache(rocksdict.Cache(flags.cache_size))
+        table.set_block_size(flags.block_size)
+        if flags.bloom_bits:
+            table.set_bloom_filter(flags.bloom_bits, False)
+        options = rocksdict.Options(raw_mode=True)  # bytes as they are, without type tags
+        options.create_if_missing(True)
+        options.set_block_based_table_factory(table)
+        options.set_write_buffer_size(flags.write_buffer_size)
+        options.set_max_open_files(flags.open_files)
+        options.set_compression_type(rocksdict.DBCompressionType.snappy())
+        options.increase_parallelism(os.cpu_count() or 1)
+        self._library = rocksdict
+        self._synced = rocksdict.WriteOptions()
+        self._synced.sync = True
+        self.db = rocksdict.Rdict(self.path, options)
+        self._bind()
+
+    def put_synced(self, key: bytes, value: bytes) -> None:
+        self.db.put(key, value, self._synced)
+
+    def write_batch(self, pairs: Pairs) -> None:
+        batch = self._library.WriteBatch(raw_mode=True)
+        for key, value in pairs:
+            batch.put(key, value)
+        self.db.write(batch)
+
+    def scan(self, reverse: bool) -> Pairs:
+        pairs: Pairs = self.db.items(backwards=reverse)
+        return pairs
+
+    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
+        return next(self.db.items(from_key=key), None)
+
+    def compact(self) -> None:
+        self.db.compact_range(None, None)
+
+    def settle(self) -> float:
+        started = time.perf_counter()
+        busy = ("compaction-pending", "num-running-compactions", "num-running-flushes")
+        while any(self.db.property_int_value(f"rocksdb.{name}") for name in busy):
+            time.sleep(0.005)
+        return time.perf_counter() - started
+
+
+class Lmdb(Engine):
+    durability = "a transaction a write, sync=False; no compression, the OS's cache only"
+
+    def open(self) -> None:
+        import lmdb
+
+        self.db = lmdb.open(self.path, map_size=1 << 38, sync=False, readahead=False)
+        self.put, self.get, self.delete = self._put, self._get, self._delete
+
+    def _put(self, key: bytes, value: bytes) -> None:
+        with self.db.begin(write=True) as transaction:
+            transaction.put(key, value)
+
+    def _get(self, key: bytes) -> Any:
+        with self.db.begin() as transaction:
+            return transaction.get(key)
+
+    def _delete(self, key: bytes) -> None:
+        with self.db.begin(write=True) as transaction:
+            transaction.delete(key)
+
+    def put_synced(self, key: bytes, value: bytes) -> None:
+        self._put(key, value)
+        self.db.sync(True)
+
+    def write_batch(self, pairs: Pairs) -> None:
+        with self.db.begin(write=True) as transaction:
+            for key, value in pairs:
+                transaction.put(key, value)
+
+    def scan(self, reverse: bool) -> Pairs:
+        cursor = self.db.begin().cursor()
+        pairs: Pairs = cursor.iterprev() if reverse else cursor.iternext()
+        return pairs
+
+    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
+        with self.db.begin() as transaction:
+            cursor = transaction.cursor()
+            return cursor.item() if cursor.set_range(key) else None
+
+
+class Sqlite(Engine):
+    durability = "a transaction a write, WAL, synchronous=NORMAL; no compression"
+    threads_may_share = False  # a connection
+    _PUT = "INSERT OR REPLACE INTO kv VALUES (?, ?)"
+
+    def open(self) -> None:
+        os.makedirs(self.path, exist_ok=True)
+        file = os.path.join(self.path, "kv.sqlite")
+        self.db = sqlite3.connect(
+            file,
+            isolation_level=None,
+        )
+        self.db.executescript(
+            f"""PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL;
+            PRAGMA cache_size=-{self.flags.cache_size // 1024};
+            CREATE TABLE IF NOT EXISTS kv (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID"""
+        )
+        self.put, self.get, self.delete = self._put, self._get, self._delete
+
+    def _put(self, key: bytes, value: bytes) -> None:
+        self.db.execute(self._PUT, (key, value))
+
+    def _get(self, key: bytes) -> Any:
+        row = self.db.execute("SELECT value FROM kv WHERE key = ?", (key,)).fetchone()
+        return row and row[0]
+
+    def _delete(self, key: bytes) -> None:
+        self.db.execute("DELETE FROM kv WHERE key = ?", (key,))
+
+    def put_synced(self, key: bytes, value: bytes) -> None:
+        self.db.execute("PRAGMA synchronous=FULL")
+        self._put(key, value)
+        self.db.execute("PRAGMA synchronous=NORMAL")
+
+    def write_batch(self, pairs: Pairs) -> None:
+        self.db.execute("BEGIN")
+        self.db.executemany(self._PUT, pairs)
+        self.db.execute("COMMIT")
+
+    def scan(self, reverse: bool) -> Pairs:
+        pairs: Pairs = self.db.execute(f"SELECT * FROM kv ORDER BY key {'DESC' * reverse}")
+        return pairs
+
+    def seek(self, key: bytes) -> Any:
+        query = "SELECT * FROM kv WHERE key >= ? ORDER BY key LIMIT 1"
+        return self.db.execute(query, (key,)).fetchone()
+
+
+ENGINES: dict[str, type[Engine]] = {
+    "minilsm": Minilsm,
+    "plyvel": Plyvel,
+    "rocksdict": Rocksdict,
+    "lmdb": Lmdb,
+    "sqlite": Sqlite,
+}

@@ -1,0 +1,100 @@
+"""Running the workloads on one engine. Each run gets a process of its own."""
+
+from __future__ import annotations
+
+import gc
+import os
+import re
+import shutil
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import minilsm
+
+from benchlib.engines import ENGINES, Engine
+from benchlib.workloads import FILLS, Workload, prepare
+
+Row = dict[str, Any]
+
+
+def _memory(field: str) -> int:
+    """Bytes, from Linux's process status; 0 elsewhere."""
+    with suppress(OSError):
+        if match := re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text()):
+            return int(match[1]) * 1024
+    return 0
+
+
+def _disk_usage(path: str) -> int:
+    total = 0
+    for entry in os.scandir(path):
+        with suppress(FileNotFoundError):  # a compaction has just removed it
+            total += entry.stat().st_size
+    return total
+
+
+def _percentiles(nanoseconds: Sequence[int]) -> dict[str, float]:
+    ordered = sorted(nanoseconds)
+    shares = {"p50": 0.5, "p99": 0.99, "p99.9": 0.999, "max": 1.0}
+    return {name: ordered[int(at * (len(ordered) - 1))] / 1e3 for name, at in shares.items()}
+
+
+def _wipe(name: str, path: str) -> None:
+    if name == "minilsm":  # the user's directory: only the store's own files go
+        with suppress(minilsm.NotFoundError):
+            minilsm.destroy(path)
+    else:  # a scratch directory of ours
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def _measure(workload: Workload, engine: Engine) -> Row:
+    reopens = workload.name in ("open", "settle")
+    before = engine.cache_counts()
+    seconds, tally = workload.run(engine)
+    row: Row = {
+        "seconds": seconds,
+        "ops": tally.ops,
+        "micros_per_op": seconds * 1e6 / tally.ops if tally.ops else None,
+        "mb_per_second": tally.bytes / 2**20 / seconds if tally.bytes else None,
+        "found": tally.found,
+        "disk_bytes": _disk_usage(engine.path),
+        **tally.extra,
+    }
+    for cache, counts in ({} if reopens else engine.cache_counts()).items():
+        hits, misses = (now - then for now, then in zip(counts, before[cache], strict=True))
+        row[f"{cache}_hit_rate"] = hits / (hits + misses) if hits + misses else None
+    return row
+
+
+def run_engine(name: str, path: str, flags: Namespace) -> list[Row]:
+    bare = _memory("VmRSS")
+    workloads = prepare(flags)
+    gc.collect()
+    gc.freeze()  # or every full collection would walk the benchmark's own lists
+    inputs = _memory("VmRSS") - bare
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
+    if not flags.use_existing_db:
+        _wipe(name, path)
+    kind = ENGINES[name]
+    engine = kind(path, flags)
+    rows: list[Row] = []
+    try:
+        for workload in workloads:
+            if workload.name in FILLS and rows:
+                engine.close()
+                _wipe(name, path)
+                engine = kind(path, flags)
+            threaded = flags.threads > 1 or workload.name == "readwhilewriting"
+            row = {} if threaded and not kind.threads_may_share else _measure(workload, engine)
+            peak = _memory("VmHWM")
+            rows.append({"name": workload.name, "peak_memory": peak and peak - inputs, **row})
+    finally:
+        engine.close()
+    for row, workload in zip(rows, workloads, strict=True):
+        if workload.latencies:
+            row.update(_percentiles(workload.latencies))
+    return rows

@@ -1,0 +1,248 @@
+"""The benchmarks, with LevelDB's names. A workload makes its inputs before any clock starts."""
+
+from __future__ import annotations
+
+import itertools
+import random
+import threading
+import time
+from argparse import Namespace
+from array import array
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from benchlib.data import Keys, Values, zipf
+from benchlib.engines import Engine
+
+FILLS = ("fillseq", "fillrandom", "fillbatch", "fillsync", "fill100K")  # each on a new database
+NAMES = (
+    *FILLS,
+    *"overwrite deleteseq deleterandom readseq readreverse readrandom readmissing readhot".split(),
+    *"seekrandom readwhilewriting ycsba ycsbb ycsbc open compact settle stats".split(),
+)
+_YCSB_READ_SHARE = {"ycsba": 0.5, "ycsbb": 0.95, "ycsbc": 1.0}
+_BATCH_SIZE = 1000
+_LARGE_VALUE = 100_000
+
+
+@dataclass
+class Tally:
+    ops: int = 0
+    bytes: int = 0
+    found: int | None = None
+    extra: dict[str, Any] = field(default_factory=dict)
+
+
+def _wrong(key: bytes) -> NoReturn:
+    raise SystemExit(f"db_bench: wrong value for the key {key!r}; was it written with these flags?")
+
+
+class Workload:
+    def __init__(self, name: str, seed: int, flags: Namespace, keys: Keys, values: Values) -> None:
+        self.name = name
+        self.flags = flags
+        self.latencies = array("q")
+        self._all_values = values.all() if name in ("readseq", "readreverse") else set()
+        rng = random.Random(seed)
+        numbers = self._numbers(rng)
+        threads = flags.threads
+        self._keys = [
+            keys.make(numbers[i::threads], b"." if name == "readmissing" else b"")
+            for i in range(threads)
+        ]
+        self._values = [values.make(numbers[i::threads]) for i in range(threads)]
+        share = _YCSB_READ_SHARE.get(name)
+        self._is_read = [] if share is None else [rng.random() < share for _ in self._keys[0]]
+        entries = zip(self._keys, self._values, strict=True)
+        self._bytes = [sum(map(len, ks)) + sum(map(len, vs)) for ks, vs in entries]
+
+    def _numbers(self, rng: random.Random) -> Sequence[int]:
+        name, num, reads = self.name, self.flags.num, self.flags.reads
+        if name in ("fillseq", "fillbatch", "deleteseq"):
+            return range(num)
+        if name in _YCSB_READ_SHARE:
+            return zipf(rng, num, reads)
+        if name in ("fillrandom", "overwrite", "deleterandom"):
+            count, below = num, num
+        elif name in ("fillsync", "fill100K"):
+            count, below = max(num // 1000, 1), num
+        elif name in ("readrandom", "readmissing", "seekrandom", "readwhilewriting"):
+            count, below = reads, num
+        elif name == "readhot":
+            count, below = reads, (num + 99) // 100
+        else:
+            return ()
+        return array("q", (int(rng.random() * below) for _ in range(count)))
+
+    def run(self, engine: Engine) -> tuple[float, Tally]:
+        """Return the seconds taken by all threads together, and what they did."""
+        if self.name == "settle":
+            return engine.settle(), Tally(ops=1)
+        threads = 1 if self.name in ("open", "compact", "stats") else self.flags.threads
+        work = self._method()
+        started = time.perf_counter()
+        if self.name == "readwhilewriting":
+            tallies = self._beside_a_writer(engine, lambda: _on_threads(work, engine, threads))
+        else:
+            tallies = _on_threads(work, engine, threads)
+        seconds = time.perf_counter() - started
+        found = [it.found for it in tallies if it.found is not None]
+        return seconds, Tally(
+            sum(it.ops for it in tallies),
+            sum(it.bytes for it in tallies),
+            sum(found) if found else None,
+            tallies[0].extra,
+        )
+
+    def _method(self) -> Callable[[Engine, int], Tally]:
+        special = {
+            "fillbatch": self._write_batches,
+            "deleteseq": self._delete,
+            "deleterandom": self._delete,
+            "readseq": self._scan,
+            "readreverse": self._scan,
+            "seekrandom": self._seek,
+            "open": self._open,
+            "compact": self._compact,
+            "stats": lambda engine, thread: Tally(extra={"stats": engine.describe()}),
+        }
+        if self.name in _YCSB_READ_SHARE:
+            return self._mix
+        return special.get(self.name, self._read if "read" in self.name else self._write)
+
+    def _timed(self, operation: Callable[..., Any]) -> Callable[..., Any]:
+        if not self.flags.histogram:
+            return operation
+        clock, record = time.perf_counter_ns, self.latencies.append
+
+        def timed(*args: object) -> object:
+            started = clock()
+            result = operation(*args)
+            record(clock() - started)
+            return result
+
+        return timed
+
+    def _write(self, engine: Engine, thread: int) -> Tally:
+        put = self._timed(engine.put_synced if self.name == "fillsync" else engine.put)
+        for key, value in zip(self._keys[thread], self._values[thread], strict=True):
+            put(key, value)
+        return Tally(len(self._keys[thread]), self._bytes[thread])
+
+    def _write_batches(self, engine: Engine, thread: int) -> Tally:
+        write = self._timed(engine.write_batch)
+        pairs = zip(self._keys[thread], self._values[thread], strict=True)
+        for _ in range(0, len(self._keys[thread]), _BATCH_SIZE):
+            write(itertools.islice(pairs, _BATCH_SIZE))
+        return Tally(len(self._keys[thread]), self._bytes[thread])
+
+    def _delete(self, engine: Engine, thread: int) -> Tally:
+        delete = self._timed(engine.delete)
+        for key in self._keys[thread]:
+            delete(key)
+        return Tally(len(self._keys[thread]))
+
+    def _read(self, engine: Engine, thread: int) -> Tally:
+        get, found = self._timed(engine.get), 0
+        for key, expected in zip(self._keys[thread], self._values[thread], strict=True):
+            value = get(key)
+            if value is not None:
+                found += 1
+                if value != expected:
+                    _wrong(key)
+        return self._reads(thread, found)
+
+    def _seek(self, engine: Engine, thread: int) -> Tally:
+        seek, found = self._timed(engine.seek), 0
+        for key, expected in zip(self._keys[thread], self._values[thread], strict=True):
+            entry = seek(key)
+            if entry is not None and entry[0] <= key:
+                found += 1
+                if entry != (key, expected):
+                    _wrong(key)
+        return self._reads(thread, found)
+
+    def _mix(self, engine: Engine, thread: int) -> Tally:
+        get, put, found = self._timed(engine.get), self._timed(engine.put), 0
+        steps = zip(self._keys[thread], self._values[thread], self._is_read, strict=False)
+        for key, expected, is_read in steps:
+            if not is_read:
+                put(key, expected)
+            elif (value := get(key)) is not None:
+                found += 1
+                if value != expected:
+                    _wrong(key)
+        return self._reads(thread, found)
+
+    def _reads(self, thread: int, found: int) -> Tally:
+        count = len(self._keys[thread])
+        return Tally(count, self._bytes[thread] * found // max(count, 1), found)
+
+    def _scan(self, engine: Engine, thread: int) -> Tally:
+        """Looks at one entry in 64, as checking each would cost as much as reading it."""
+        count, sampled, size = 0, 0, 0
+        entries = engine.scan(self.name == "readreverse")
+        for count, (key, value) in enumerate(itertools.islice(entries, self.flags.reads), 1):
+            if count & 63 == 1:
+                sampled += 1
+                size += len(key) + len(value)
+                if value not in self._all_values:
+                    _wrong(key)
+        return Tally(count, size * count // max(sampled, 1), count)
+
+    def _open(self, engine: Engine, thread: int) -> Tally:
+        count = max(self.flags.num // 10_000, 1)
+        for _ in range(count):
+            engine.close()
+            engine.open()
+        return Tally(count)
+
+    def _compact(self, engine: Engine, thread: int) -> Tally:
+        engine.compact()
+        return Tally(1)
+
+    def _beside_a_writer(self, engine: Engine, read: Callable[[], list[Tally]]) -> list[Tally]:
+        done = threading.Event()
+
+        def write() -> float:
+            started, count, put = time.perf_counter(), 0, engine.put
+            while not done.is_set():
+                for key, value in zip(
+                    reversed(self._keys[0]), reversed(self._values[0]), strict=True
+                ):
+                    put(key, value)
+                    count += 1
+                    if count & 255 == 0 and done.is_set():
+                        break
+            return (time.perf_counter() - started) * 1e6 / max(count, 1)
+
+        with ThreadPoolExecutor(1) as pool:
+            writer = pool.submit(write)
+            try:
+                tallies = read()
+            finally:
+                done.set()
+            tallies[0].extra["writer_micros_per_op"] = writer.result()
+        return tallies
+
+
+def _on_threads(work: Callable[[Engine, int], Tally], engine: Engine, count: int) -> list[Tally]:
+    if count == 1:
+        return [work(engine, 0)]
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(lambda thread: work(engine, thread), range(count)))
+
+
+def prepare(flags: Namespace) -> list[Workload]:
+    keys = Keys(flags.num, *flags.key_size)
+    usual = values = Values(flags.value_size, flags.compression_ratio)
+    workloads = []
+    for seed, name in enumerate(flags.benchmarks):
+        if name in FILLS and flags.use_existing_db:
+            continue
+        if name in FILLS:  # what follows reads what this one wrote
+            values = Values(_LARGE_VALUE, flags.compression_ratio) if name == "fill100K" else usual
+        workloads.append(Workload(name, seed, flags, keys, values))
+    return workloads

@@ -1,0 +1,141 @@
+"""Benchmark minilsm as LevelDB's db_bench does, alone or beside peers.
+
+python tools/db_bench.py --num 1000000 --compare plyvel
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import json
+import multiprocessing
+import os
+import platform
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+
+import minilsm
+
+from benchlib import report
+from benchlib.engines import ENGINES
+from benchlib.runner import Row, run_engine
+from benchlib.workloads import NAMES
+
+_DEFAULT = (
+    "fillseq,settle,fillbatch,fillrandom,readrandom,overwrite,settle,readseq,readreverse,"
+    "seekrandom,compact,readrandom,readhot,readmissing,readseq,readreverse,seekrandom,stats"
+)
+
+
+def _names(text: str) -> list[str]:
+    return [name for name in text.split(",") if name]
+
+
+def _key_size(text: str) -> tuple[int, int]:
+    shortest, _, longest = text.partition("-")
+    return int(shortest), int(longest or shortest)
+
+
+def _parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--benchmarks", type=_names, default=_DEFAULT, help=f"in order, of: {', '.join(NAMES)}")
+    add("--num", type=int, default=1_000_000, help="entries to write")
+    add("--reads", type=int, default=-1, help="reads to do; --num if negative")
+    add("--key_size", type=_key_size, default="16", help="or a range such as 8-40: random bytes")
+    add("--value_size", type=int, default=100)
+    add("--compression_ratio", type=float, default=0.5, help="what values compress to")
+    add("--cache_size", type=int, default=8 << 20)
+    add("--cache_type", choices=("lru", "clock"), default="lru")
+    add("--secondary_cache_size", type=int, default=0)
+    add("--open_files", type=int, default=1000)
+    add("--bloom_bits", type=int, default=10)
+    add("--write_buffer_size", type=int, default=4 << 20)
+    add("--block_size", type=int, default=4096)
+    add("--threads", type=int, default=1, help="to share each benchmark's operations")
+    for switch, text in (
+        ("--histogram", "time each operation, and print percentiles"),
+        ("--use_existing_db", "keep what is in --db, and skip the fills"),
+    ):
+        add(switch, type=int, choices=(0, 1), nargs="?", const=1, default=0, help=text)
+    add("--db", help="minilsm's directory; a temporary one by default")
+    add("--compare", type=_names, default=[], help=f"of: {', '.join(list(ENGINES)[1:])}")
+    add("--runs", type=int, default=1, help="alternate the engines this often; print medians")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add("--plot", metavar="FILE", help="draw the ratios to the first peer")
+    flags = parser.parse_args()
+    if flags.reads < 0:
+        flags.reads = flags.num
+    if complaint := _check(flags):
+        parser.error(complaint)
+    return flags
+
+
+def _check(flags: argparse.Namespace) -> str | None:
+    for name in set(flags.benchmarks) - set(NAMES):
+        return f"unknown benchmark {name!r}"
+    for peer in flags.compare:
+        if peer not in list(ENGINES)[1:]:
+            return f"unknown peer {peer!r}"
+        if peer != "sqlite" and importlib.util.find_spec(peer) is None:
+            return f'{peer} is not installed: pip install ".[bench]"'
+    if min(flags.num, flags.threads, flags.runs, flags.key_size[0]) < 1 or flags.value_size < 0:
+        return "--num, --threads, --runs and --key_size must be positive, --value_size not negative"
+    if flags.key_size[0] > flags.key_size[1] or not 0 < flags.compression_ratio <= 1:
+        return "--key_size must ascend, and --compression_ratio be above 0 and at most 1"
+    if flags.secondary_cache_size and flags.cache_type != "lru":
+        return "--secondary_cache_size needs --cache_type lru"
+    if flags.plot and not flags.compare:
+        return "--plot needs --compare"
+    if flags.use_existing_db and (not flags.db or set(flags.compare) - {"plyvel"}):
+        return "--use_existing_db needs --db, and only plyvel can read a copy of it"
+    if flags.db and (flags.use_existing_db or (os.path.exists(flags.db) and os.listdir(flags.db))):
+        minilsm.DB.open(flags.db, read_only=True).close()  # raises unless it is a database
+    return None
+
+
+def _run(flags: argparse.Namespace, scratch: str) -> list[Row]:
+    paths = {name: os.path.join(scratch, name) for name in ["minilsm", *flags.compare]}
+    paths["minilsm"] = flags.db or paths["minilsm"]
+    if flags.use_existing_db and flags.compare:
+        with minilsm.DB.open(flags.db, read_only=True) as db:
+            db.checkpoint(paths["plyvel"])
+    runs: dict[str, list[list[Row]]] = {name: [] for name in paths}
+    for _ in range(flags.runs):
+        for name, path in paths.items():
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                runs[name].append(pool.submit(run_engine, name, path, flags).result())
+    return report.combine(runs)
+
+
+def main() -> None:
+    flags = _parse()
+    build = "compiled" if minilsm.COMPILED else "interpreted"
+    beside = os.path.dirname(os.path.abspath(flags.db)) if flags.db else None
+    with tempfile.TemporaryDirectory(prefix="db_bench-", dir=beside) as scratch:
+        results = _run(flags, scratch)
+    durability = {name: ENGINES[name].durability for name in ["minilsm", *flags.compare]}
+    if flags.json:
+        document = {"build": build, "flags": vars(flags), "durability": durability}
+        print(json.dumps({**document, "results": results}, indent=1))
+    else:
+        print(f"minilsm {minilsm.__version__}, {build}; Python {platform.python_version()}")
+        key_size = "-".join(map(str, dict.fromkeys(flags.key_size)))
+        print(
+            f"{flags.num} entries, {key_size}-byte keys, {flags.value_size}-byte values; "
+            f"runs: {flags.runs}; ratio: minilsm's time over the peer's"
+        )
+        print(*(f"{name}: {text}" for name, text in durability.items()), "", sep="\n")
+        print(*report.render(results), sep="\n")
+    if flags.plot:
+        report.plot(results, flags.plot)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (minilsm.Error, OSError, ValueError) as error:
+        sys.exit(f"db_bench: {error}")

@@ -63,6 +63,18 @@ def _sync(fd: int) -> None:
     getattr(os, "fdatasync", os.fsync)(fd)
 
 
+def _seeking_pread() -> Callable[[int, int, int], bytes]:
+    """pread for one file on Windows, which has none."""
+    lock = threading.Lock()
+
+    def pread(fd: int, size: int, offset: int) -> bytes:
+        with lock:
+            os.lseek(fd, offset, os.SEEK_SET)
+            return os.read(fd, size)
+
+    return pread
+
+
 class _File:
     """Owns a descriptor. Closing twice is harmless, and collection closes it too."""
 
@@ -97,22 +109,20 @@ class ReadFile(_File):
 
     def __init__(self, path: str) -> None:
         super().__init__(path, os.O_RDONLY)
-        self._seek_lock = None if hasattr(os, "pread") else threading.Lock()
+        self._pread = os.pread if hasattr(os, "pread") else _seeking_pread()
 
     def read(self, offset: int, size: int) -> bytes:
         """Fewer than `size` bytes come back only at the end of the file."""
         try:
-            if self._seek_lock is None:
-                data = os.pread(self._fd, size, offset)
-            else:
-                with self._seek_lock:
-                    os.lseek(self._fd, offset, os.SEEK_SET)
-                    data = os.read(self._fd, size)
+            data = self._pread(self._fd, size, offset)
+            while len(data) < size:
+                more = self._pread(self._fd, size - len(data), offset + len(data))
+                if not more:
+                    break
+                data += more
         except OSError as error:
             raise _failure(error, self.path) from None
-        if len(data) == size or not data:
-            return data
-        return data + self.read(offset + len(data), size - len(data))
+        return data
 
     def read_all(self) -> bytes:
         return self.read(0, self.size())

@@ -19,6 +19,7 @@ from typing import Final, cast, final
 
 from mypy_extensions import i64
 
+from minilsm.build import COMPILED
 from minilsm.cache.sharded import (
     MAX_CAPACITY,
     MAX_CHARGE,
@@ -42,7 +43,7 @@ _LOW_COUNTDOWN: Final = 1
 _SWEEP_STEP: Final = 4
 _LOAD_FACTOR: Final = 0.7  # when full of entries of the estimated charge
 _MAX_LOAD_FACTOR: Final = 0.84  # beyond it probes grow long, so inserts evict
-_SLOT_BYTES: Final = 72
+_SLOT_BYTES: Final = 72 if COMPILED else 112
 _MAX_SLOTS: Final = 1 << 24
 _ENTRIES_PER_SHARD: Final = 128  # the least that is worth a shard
 

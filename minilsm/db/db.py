@@ -33,7 +33,9 @@ class DB(Readable):
     It also acts as a mapping, but len(db) has to scan it.
     """
 
-    def __init__(self, store: Store, writer: Writer | None) -> None:
+    def __init__(self, store: object, writer: Writer | None = None) -> None:
+        if not isinstance(store, Store):
+            raise TypeError("a database is opened with DB.open(path)")
         super().__init__(store, None)
         self._writer: Final = writer
         self._lifecycle: Final = Lifecycle(store, writer)

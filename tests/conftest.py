@@ -1,0 +1,53 @@
+import pytest
+from hypothesis import settings
+
+import minilsm
+from minilsm import fs
+
+from support.disk import Disk
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def pytest_report_header():
+    return f"minilsm: {'compiled' if minilsm.COMPILED else 'interpreted'}, {minilsm.__file__}"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "db"
+
+
+@pytest.fixture
+def db(path):
+    with minilsm.DB.open(path) as opened:
+        yield opened
+
+
+@pytest.fixture
+def plyvel():
+    return pytest.importorskip("plyvel", reason="plyvel has no wheel for this platform")
+
+
+@pytest.fixture
+def no_helper(monkeypatch):
+    """Only writers step the background work, which makes a run deterministic."""
+    monkeypatch.setattr("minilsm.db.lifecycle.Helper.start", lambda self: None)
+
+
+@pytest.fixture
+def disk(tmp_path, monkeypatch, no_helper):
+    """Puts a watched, breakable disk behind fs.py for everything under disk.root."""
+    disk = Disk(tmp_path / "disk")
+    monkeypatch.setattr(fs, "os", disk)
+    yield disk
+    disk.dispose()
+
+
+@pytest.fixture(params=["mapped", "plain"])
+def log_kind(request, monkeypatch, tmp_path):
+    if request.param == "plain":
+        monkeypatch.setattr(fs, "_overwrites_in_place", lambda device: False)
+    elif not fs._overwrites_in_place(tmp_path.stat().st_dev):
+        pytest.skip("logs are not mapped on this file system")

@@ -1,0 +1,169 @@
+"""One random history, run under many options, must agree with a dict."""
+
+import bisect
+import random
+
+import pytest
+
+import minilsm
+from minilsm import DB, Comparator
+from minilsm.cache import CompressedSecondaryCache, HyperClockCache, ShardedLRUCache
+
+from support.plain_cache import PlainCache
+from support.stores import TINY, open_files
+
+BACKWARDS = Comparator("backwards", lambda a, b: (a < b) - (a > b))
+
+VARIANTS = {
+    "default cache": dict,
+    "no cache": lambda: {"block_cache_size": 0, "bloom_bits_per_key": 0, "compression": None},
+    "tiny cache": lambda: {"block_cache_size": 2000, "max_open_files": 16},
+    "strict pool": lambda: {"block_cache": ShardedLRUCache(1500, 0, True, 0.5)},
+    "clock": lambda: {"block_cache": HyperClockCache(8000, 450), "compression": "zstd"},
+    "strict clock": lambda: {"block_cache": HyperClockCache(1500, 450, True)},
+    "second tier": lambda: {
+        "block_cache": ShardedLRUCache(3000, 1, secondary=CompressedSecondaryCache(20_000))
+    },
+    "python cache": lambda: {"block_cache": PlainCache(), "block_restart_interval": 1},
+    "comparator": lambda: {"comparator": BACKWARDS, "compression": "zlib"},
+}
+
+
+class Backwards(bytes):
+    def __lt__(self, other):
+        return bytes.__gt__(self, other)
+
+
+class History:
+    def __init__(self, path, seed, options):
+        self.path, self.rng, self.options = path, random.Random(seed), {**TINY, **options}
+        self.rank = Backwards if "comparator" in options else bytes
+        self.db, self.model = DB.open(path, **self.options), {}
+        self.snapshots, self.scans, self.deepest = [], [], 0
+
+    def key(self):
+        rng = self.rng
+        if rng.random() < 0.15:  # a few hot keys, whose versions fill blocks
+            return rng.choice([b"", b"\0", b"\xff", b"\xff\xff", b"3", b"30"])
+        return b"%d" % rng.randrange(1200)
+
+    def bound(self):
+        return self.key() if self.rng.random() < 0.7 else None
+
+    def change(self, target):
+        key = self.key()
+        if self.rng.random() < 0.2:
+            target.delete(key)
+            self.model.pop(key, None)
+        else:
+            self.model[key] = self.rng.randbytes(self.rng.choice([0, 10, 30, 90])) * 2
+            target.put(key, self.model[key])
+
+    def reader(self):
+        return self.rng.choice([(self.db, self.model), *self.snapshots])
+
+    def put_or_delete(self):
+        self.change(self.db)
+
+    def batch(self):
+        with self.db.write_batch() as batch:
+            for _ in range(self.rng.randrange(12)):
+                self.change(batch)
+
+    def get(self):
+        (source, model), key = self.reader(), self.key()
+        assert source.get(key, fill_cache=self.rng.random() < 0.8) == model.get(key)
+
+    def open_scan(self):
+        (source, model), rank = self.reader(), self.rank
+        start, stop, reverse = self.bound(), self.bound(), self.rng.random() < 0.5
+        prefix = self.key()[:2] if self.rng.random() < 0.3 else None
+        expected = [
+            (key, model[key])
+            for key in sorted(model, key=rank, reverse=reverse)
+            if key.startswith(prefix or b"")
+            and (start is None or not rank(key) < rank(start))
+            and (stop is None or rank(key) < rank(stop))
+        ]
+        scan = source.items(start, stop, prefix, reverse)
+        assert next(scan, None) == next(iter(expected), None)
+        self.scans.append((scan, expected[1:]))
+        if len(self.scans) > 2:  # the rest of an older one, after the writes since
+            scan, expected = self.scans.pop(0)
+            assert list(scan) == expected
+
+    def walk(self):
+        source, model = self.reader()
+        keys, at = sorted(model, key=self.rank), -1
+        with source.cursor() as cursor:
+            for _ in range(25):
+                moves = ["first", "last", "seek"] + ["next", "prev"] * 4 * (0 <= at < len(keys))
+                move = self.rng.choice(moves)
+                if move == "seek":
+                    key = self.key()
+                    at = bisect.bisect_left(keys, self.rank(key), key=self.rank)
+                    valid = cursor.seek(key)
+                else:
+                    at = {"first": 0, "last": len(keys) - 1, "next": at + 1, "prev": at - 1}[move]
+                    valid = getattr(cursor, move)()
+                assert valid == cursor.valid() == (0 <= at < len(keys))
+                if valid:
+                    assert (cursor.key(), cursor.value()) == (keys[at], model[keys[at]])
+
+    def snapshot(self):
+        self.snapshots.append((self.db.snapshot(), dict(self.model)))
+        while len(self.snapshots) > self.rng.randrange(4):
+            self.snapshots.pop(self.rng.randrange(len(self.snapshots)))[0].close()
+
+    def flush(self):
+        self.db.flush()
+
+    def compact(self):
+        self.db.compact(self.bound(), self.bound())
+
+    def close(self):
+        for scan, expected in self.scans:
+            assert list(scan) == expected
+        for snapshot, model in [*self.snapshots, (self.db, self.model)]:
+            assert dict(snapshot.items()) == model
+        self.scans, self.snapshots = [], []
+        stats = self.db.stats()
+        self.deepest = max(self.deepest, *(it.level if it.files else 0 for it in stats.levels))
+        self.db.close()
+        assert open_files(self.path) == []
+        if cache := self.options.get("block_cache"):
+            assert (cache.stats().usage, cache.stats().pinned_usage) == (0, 0)
+        tables = sum(1 for _ in self.path.glob("*.ldb"))
+        with DB.open(self.path, read_only=True, **self.options) as db:
+            assert dict(db.items()) == self.model
+            stats = db.stats()
+        assert (stats.table_cache.pinned_usage, stats.block_cache.pinned_usage) == (0, 0)
+        assert tables == sum(level.files for level in stats.levels)
+
+    def reopen(self):
+        self.close()
+        self.db = DB.open(self.path, **self.options)
+
+    def run(self, steps):
+        weights = {"put_or_delete": 500, "batch": 60, "get": 300, "open_scan": 15, "walk": 8}
+        weights |= {"snapshot": 15, "flush": 3, "compact": 2, "reopen": 2}
+        for name in self.rng.choices(list(weights), list(weights.values()), k=steps):
+            getattr(self, name)()
+        self.close()
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_random_history_agrees_with_a_dict(path, disk, variant, seed):
+    history = History(path, seed, VARIANTS[variant]())
+    history.run(4000)
+    assert history.deepest >= 2
+    assert minilsm.verify(path, comparator=history.options.get("comparator")).problems == ()
+
+
+def test_it_agrees_with_the_helper_thread_stepping_too(path, monkeypatch):
+    monkeypatch.setattr("minilsm.db.lifecycle._IDLE_SECONDS", 0.0005)
+    monkeypatch.setattr("minilsm.db.lifecycle._POLL_SECONDS", 0.0005)
+    history = History(path, 3, {})
+    history.run(4000)
+    assert minilsm.verify(path).problems == ()

@@ -1,0 +1,184 @@
+"""A stand-in for fs.py's `os`. Calls reach the real directory, and besides it
+
+- counts them, and calls `before(name)` ahead of each, which may raise;
+- remembers what has been synced, and so can write out what a power cut would leave.
+"""
+
+import os
+import shutil
+from pathlib import Path
+
+PAGE = 4096
+TAILS = ("dropped", "torn", "zeroed", "garbage", "hole")
+
+_BY_PATH = ("mkdir", "listdir", "stat", "unlink", "replace", "link", "rmdir")
+_BY_DESCRIPTOR = ("pread", "fstat", "ftruncate", "lseek", "posix_fallocate")
+
+
+class ShortWrite(Exception):
+    """Raised by `before` to let a write store only half of its bytes."""
+
+
+class _Node:
+    """A file or a directory, apart from its names."""
+
+    def __init__(self, path, is_dir):
+        self.is_dir = is_dir
+        # Our own descriptor reads a file's present bytes, even once it is unlinked.
+        self.fd = None if is_dir else os.open(path, os.O_RDONLY)
+        self.synced = {} if is_dir else b""
+        self.changes = []  # of a directory since its sync: {name: node or None}, each atomic
+
+    def contents(self):
+        return os.pread(self.fd, os.fstat(self.fd).st_size, 0)
+
+
+class Disk:
+    def __init__(self, root):
+        root.mkdir()
+        self.root = root.resolve()
+        self.calls = []
+        self.before = lambda name: None
+        self.skip_sync = lambda: False
+        self._nodes = {str(self.root): _Node(self.root, True)}
+        self._all = []
+        self._open = {}  # descriptor -> node
+
+    def __getattr__(self, name):
+        real = getattr(os, name)
+        if name not in _BY_PATH + _BY_DESCRIPTOR:
+            return real
+
+        def call(target, *args):
+            ours = target in self._open if name in _BY_DESCRIPTOR else self._is_ours(target)
+            if ours:
+                self._step(name)
+            result = real(target, *args)
+            if ours and name in ("mkdir", "unlink", "replace", "link", "rmdir"):
+                self._renamed(name, target, *args)
+            return result
+
+        return call
+
+    def open(self, path, flags, mode=0o777):
+        if not self._is_ours(path):
+            return os.open(path, flags, mode)
+        self._step("open")
+        fd = os.open(path, flags, mode)
+        if path not in self._nodes:
+            self._name({path: self._new_node(path)})
+        self._open[fd] = self._nodes[path]
+        return fd
+
+    def close(self, fd):
+        self._open.pop(fd, None)
+        os.close(fd)
+
+    def write(self, fd, data):
+        if fd in self._open:
+            try:
+                self._step("write")
+            except ShortWrite:
+                data = data[: (len(data) + 1) // 2]
+        return os.write(fd, data)
+
+    def fsync(self, fd):
+        """Only recorded: the tests cut no real power, and real syncs would make them slow."""
+        if node := self._open.get(fd):
+            self._step("fsync")
+            if self.skip_sync():
+                return
+            if node.is_dir:
+                node.synced, node.changes = _entries(node, lambda: True), []
+            else:
+                node.synced = node.contents()
+
+    fdatasync = fsync
+
+    def open_files(self):
+        return sum(not node.is_dir for node in self._open.values())
+
+    def cut_power(self, target, tail, rng):
+        """Write to `target` what could be on the disk if the power went now."""
+        self._write_out(self._nodes[str(self.root)], Path(target), tail, rng)
+
+    def reset(self):
+        self.dispose()
+        shutil.rmtree(self.root)
+        self.__init__(self.root)
+
+    def dispose(self):
+        for node in self._all:
+            os.close(node.fd)
+        self._all.clear()
+
+    def _is_ours(self, path):
+        return str(path).startswith(str(self.root))
+
+    def _step(self, name):
+        self.calls.append(name)
+        self.before(name)
+
+    def _new_node(self, path):
+        if os.path.basename(path) == "LOCK":  # a second descriptor could drop the lock
+            path = os.devnull
+        node = _Node(path, os.path.isdir(path))
+        if not node.is_dir:
+            self._all.append(node)
+        return node
+
+    def _renamed(self, call, path, target=None):
+        if call == "mkdir":
+            self._name({path: self._new_node(path)})
+        elif call in ("unlink", "rmdir"):
+            self._name({path: None})
+        elif call == "replace":
+            self._name({target: self._nodes.get(path), path: None})
+        else:
+            self._name({target: self._nodes.get(path)})
+
+    def _name(self, change):
+        if parent := self._nodes.get(os.path.dirname(next(iter(change)))):
+            parent.changes.append({os.path.basename(path): it for path, it in change.items()})
+        for path, node in change.items():
+            self._nodes[path] = node
+            if node is None:
+                del self._nodes[path]
+
+    def _write_out(self, node, path, tail, rng):
+        if not node.is_dir:
+            path.write_bytes(_after_cut(node.synced, node.contents(), tail, rng))
+            return
+        path.mkdir()
+        survives = (lambda: False) if tail == "dropped" else (lambda: rng.random() < 0.6)
+        for name, child in _entries(node, survives).items():
+            self._write_out(child, path / name, tail, rng)
+
+
+def _entries(directory, survives):
+    entries = dict(directory.synced)
+    for change in directory.changes:
+        if survives():
+            entries.update(change)
+    return {name: node for name, node in entries.items() if node}
+
+
+def _after_cut(synced, now, tail, rng):
+    if tail == "dropped" or now == synced:
+        return synced
+    # Files only grow, though a mapped log does so into zeros that may have been synced.
+    safe, end = len(synced.rstrip(b"\0")), len(now.rstrip(b"\0"))
+    while safe < min(len(synced), end) and now[safe] == 0:
+        safe += 1
+    if end <= safe:
+        return now
+    cut = rng.randint(safe, end)
+    if tail == "torn":
+        return now[:cut]
+    if tail == "zeroed":
+        return now[:cut].ljust(len(now), b"\0")
+    if tail == "garbage":
+        return now[:cut] + rng.randbytes(end - cut)
+    page = cut - cut % PAGE
+    start, stop = max(page, safe), min(page + PAGE, len(now))
+    return now[:start] + bytes(stop - start) + now[stop:]

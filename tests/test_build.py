@@ -1,0 +1,54 @@
+import os
+import pydoc
+
+import pytest
+
+import minilsm
+import minilsm.cache
+from minilsm.db import writer
+
+from support.stores import REPOSITORY, python, run_script
+
+
+def test_the_expected_build_is_loaded():
+    assert minilsm.COMPILED != writer.__file__.endswith(".py")
+    if expected := os.environ.get("MINILSM_EXPECT_BUILD"):
+        assert expected == ("compiled" if minilsm.COMPILED else "interpreted")
+
+
+def test_child_processes_load_the_same_build():
+    assert run_script("import minilsm; print(minilsm.COMPILED)") == f"{minilsm.COMPILED}\n"
+
+
+def test_help_shows_real_docstrings():
+    text = pydoc.plain(pydoc.render_doc(minilsm.DB))
+    for words in ("An ordered map", "survives a power cut", "Stream (key, value)", "lock_timeout"):
+        assert words in text
+
+
+@pytest.mark.parametrize("module", [minilsm, minilsm.cache])
+def test_every_public_name_exists_and_is_documented(module):
+    for name in module.__all__:
+        assert getattr(module, name).__doc__
+
+
+def test_help_does_not_import_the_engine():
+    imports = python("-X", "importtime", "-m", "minilsm", "--help", text=True).stderr
+    assert "click" in imports
+    assert "crc32c" not in imports
+
+
+def test_imports_point_one_way():
+    layers = ["cache", "table", "db", "cli"]
+    for i, layer in enumerate(layers):
+        for file in (REPOSITORY / "minilsm" / layer).glob("*.py"):
+            forbidden = layers[:3] if layer == "cli" else layers[i + 1 :]
+            assert not [it for it in forbidden if f"minilsm.{it}" in file.read_text()], file
+
+
+def test_the_product_never_imports_plyvel(path):
+    script = (
+        "import sys, minilsm.cli; from minilsm import *; from minilsm import plyvel\n"
+        "plyvel.DB(sys.argv[1], create_if_missing=True).close(); print('plyvel' in sys.modules)"
+    )
+    assert run_script(script, path) == "False\n"

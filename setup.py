@@ -1,7 +1,9 @@
 """The mypyc build. Everything else is in pyproject.toml."""
 
 import ast
+import json
 import os
+import re
 import sys
 import sysconfig
 import tempfile
@@ -38,36 +40,31 @@ def have_c_compiler() -> bool:
     return True
 
 
-def keep_docstrings(paths: list[str]) -> None:
-    """Make mypyc append each real docstring to the bare signature that it emits."""
-    from mypyc.codegen import emitclass, emitmodule
-    from mypyc.codegen.cstring import c_string_initializer
-
+def restore_docstrings(python_files: list[str], c_file: Path) -> None:
+    """mypyc documents a class or method with its signature alone. Add the real docstring."""
     docs = {}
-    for path in paths:
-        pending: list[tuple[str, Any]] = [
-            (path.removesuffix(".py").replace("/", "."), ast.parse(Path(path).read_bytes()))
-        ]
-        while pending:
-            name, node = pending.pop()
-            docs[name] = ast.get_docstring(node) or ""
-            for child in node.body:
-                if isinstance(child, ast.ClassDef | ast.FunctionDef):
-                    pending.append((f"{name}.{child.name}", child))
+    for file in python_files:
+        for node in ast.parse(Path(file).read_bytes()).body:
+            if isinstance(node, ast.ClassDef):
+                docs[node.name] = ast.get_docstring(node)
+                for member in node.body:
+                    if isinstance(member, ast.FunctionDef):
+                        docs[f"{node.name}___{member.name}"] = ast.get_docstring(member)
 
-    def patch(module: object, name: str) -> None:
-        signature = getattr(module, name)
+    def with_docstring(match: re.Match[str]) -> str:
+        doc = docs.get(match["name"])
+        signature = "" if match["old"] == "NULL" else match["old"]
+        return f"{match['head']}{signature} {json.dumps(doc)})" if doc else match[0]
 
-        def with_docstring(ir: Any) -> str:
-            head = signature(ir)
-            doc = c_string_initializer(docs.get(ir.fullname, "").encode())
-            return doc if head == "NULL" else f"{head} {doc}"  # C joins adjacent literals
-
-        setattr(module, name, with_docstring)
-
-    patch(emitclass, "native_class_doc_initializer")
-    patch(emitclass, "native_function_doc_initializer")
-    patch(emitmodule, "native_function_doc_initializer")
+    code = c_file.read_text()
+    for head in (
+        r"\(PyCFunction\)CPyPy_\w+?___(?P<name>\w+),\n[^\n]*PyDoc_STR\(",
+        r'\.tp_name = "(?P<name>\w+)",\n[^}]*?\.tp_doc = PyDoc_STR\(',
+    ):
+        code = re.sub(
+            rf'(?P<head>{head})(?P<old>NULL|"[^\n]*?\\n--\\n\\n")\)', with_docstring, code
+        )
+    c_file.write_text(code)
 
 
 def extensions() -> list[Any]:
@@ -85,8 +82,10 @@ def extensions() -> list[Any]:
         for folder, names in COMPILED_MODULES.items()
         for name in names.split()
     ]
-    keep_docstrings(paths)
-    return mypycify(paths, group_name="minilsm._engine")
+    modules = mypycify(paths, group_name="minilsm._engine")
+    for source in modules[0].sources:
+        restore_docstrings(paths, Path(source))
+    return modules
 
 
 setup(ext_modules=extensions())

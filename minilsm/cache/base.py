@@ -3,21 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from enum import Enum
 from typing import Any
 
 from mypy_extensions import mypyc_attr
 
+from minilsm.cache.priority import Priority
 from minilsm.cache.stats import CacheStats
 
 Deleter = Callable[[bytes, Any], object]
-
-
-class Priority(Enum):
-    """How hard a cache should try to keep a new entry."""
-
-    LOW = 0
-    HIGH = 1
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -58,7 +51,7 @@ class Cache:
         """Pin the entry once more, so that the handle needs one more release()."""
         raise NotImplementedError
 
-    def release(self, handle: Any, erase_if_last_ref: bool = False) -> None:
+    def release(self, handle: Any, erase_if_last_ref: object = False) -> None:
         """Give up one pin. With `erase_if_last_ref`, giving up the last one erases the entry."""
         raise NotImplementedError
 

@@ -267,8 +267,8 @@ class HyperClockCache(ShardedCache):
         self,
         capacity: int,
         estimated_entry_charge: int = 4096,
-        strict_capacity_limit: bool = False,
-        charge_metadata: bool = False,
+        strict_capacity_limit: object = False,
+        charge_metadata: object = False,
     ) -> None:
         check_range("capacity", capacity, 0, MAX_CAPACITY)
         check_range("estimated_entry_charge", estimated_entry_charge, 1, MAX_CHARGE)
@@ -278,7 +278,12 @@ class HyperClockCache(ShardedCache):
         shard_bits = min(4, max(entries // _ENTRIES_PER_SHARD, 1).bit_length() - 1)
         super().__init__(
             [
-                ClockCache(share, estimated_entry_charge, strict_capacity_limit, charge_metadata)
+                ClockCache(
+                    share,
+                    estimated_entry_charge,
+                    bool(strict_capacity_limit),
+                    bool(charge_metadata),
+                )
                 for share in split_evenly(capacity, shard_bits)
             ],
             _KEY_SIZE,

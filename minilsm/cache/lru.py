@@ -249,7 +249,7 @@ class ShardedLRUCache(ShardedCache):
         self,
         capacity: int,
         shard_bits: int = 4,
-        strict_capacity_limit: bool = False,
+        strict_capacity_limit: object = False,
         high_pri_pool_ratio: float = 0.0,
         secondary: SecondaryCache | None = None,
     ) -> None:
@@ -261,7 +261,7 @@ class ShardedLRUCache(ShardedCache):
             secondary._attach()
         super().__init__(
             [
-                LRUCache(share, strict_capacity_limit, high_pri_pool_ratio, secondary)
+                LRUCache(share, bool(strict_capacity_limit), high_pri_pool_ratio, secondary)
                 for share in split_evenly(capacity, shard_bits)
             ]
         )

@@ -12,7 +12,8 @@ from typing import Any, Final
 from librt.threading import Lock
 from mypy_extensions import i64
 
-from minilsm.cache.base import Cache, Deleter, Priority
+from minilsm.cache.base import Cache, Deleter
+from minilsm.cache.priority import Priority
 from minilsm.cache.stats import CacheStats
 from minilsm.coding import hash32
 from minilsm.errors import CacheFullError
@@ -20,6 +21,8 @@ from minilsm.errors import CacheFullError
 MAX_CAPACITY: Final = 1 << 60
 MAX_CHARGE: Final = 1 << 48
 NOT_PINNED: Final = "the handle has been released"
+_LOW: Final[object] = Priority.LOW
+_HIGH: Final[object] = Priority.HIGH
 
 
 def check_range(name: str, value: object, low: int, high: int) -> None:
@@ -170,11 +173,11 @@ class ShardedCache(Cache):
         check_range("charge", charge, 0, MAX_CHARGE)
         if deleter is not None and not callable(deleter):
             raise TypeError("deleter must be callable")
-        if priority is not Priority.LOW and priority is not Priority.HIGH:
+        if priority is not _LOW and priority is not _HIGH:
             raise TypeError("priority must be a Priority")
         hash = self._hash(key)
         shard = self._shards[hash >> self._shift]
-        return shard.insert(key, hash, value, charge, deleter, priority is Priority.HIGH)
+        return shard.insert(key, hash, value, charge, deleter, priority is _HIGH)
 
     def lookup(self, key: bytes) -> Any:
         hash = self._hash(key)
@@ -187,9 +190,9 @@ class ShardedCache(Cache):
         entry = self._own(handle)
         entry.shard.ref(entry)
 
-    def release(self, handle: Any, erase_if_last_ref: bool = False) -> None:
+    def release(self, handle: Any, erase_if_last_ref: object = False) -> None:
         entry = self._own(handle)
-        entry.shard.release(entry, erase_if_last_ref)
+        entry.shard.release(entry, bool(erase_if_last_ref))
 
     def erase(self, key: bytes) -> None:
         hash = self._hash(key)

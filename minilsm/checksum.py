@@ -25,17 +25,17 @@ def checksum(data: bytes) -> u32:
     return mask(crc32c(data))
 
 
-def one_byte_off(data: bytes, stored: int) -> bool:
-    """Whether changing one byte, of `data` or of `stored`, would make the checksum match."""
+def wrong_byte(data: bytes, stored: int) -> int | None:
+    """Which one byte of `data`, if changed, would match the checksum; -1 for one of `stored`."""
     difference = int(checksum(data)) ^ stored
     if any(difference & ~(0xFF << shift) == 0 for shift in (0, 8, 16, 24)):
-        return True
+        return -1
     rotated = (stored - _MASK_DELTA) & MASK32
     syndrome = crc32c(data) ^ (((rotated >> 17) | (rotated << 15)) & MASK32)
     # A CRC is linear: run the difference backwards, and it shrinks to the one wrong byte.
-    for _ in range(len(data)):
+    for position in range(len(data) - 1, -1, -1):
         for _ in range(8):
             syndrome = ((syndrome ^ _POLYNOMIAL) << 1) | 1 if syndrome >> 31 else syndrome << 1
         if syndrome < 256:
-            return True
-    return False
+            return position
+    return None

@@ -17,6 +17,7 @@ import struct
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -96,8 +97,10 @@ class _File:
     def close(self) -> None:
         fd, self._fd = self._fd, -1
         if fd >= 0:
-            with suppress(OSError):  # whatever had to be durable was synced, and that reported
+            try:
                 os.close(fd)
+            except OSError:  # whatever had to be durable was synced, and that reported
+                return
 
     def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         if not is_finalizing():
@@ -246,13 +249,18 @@ def write_file(path: str, data: bytes) -> None:
         file.close()
 
 
-@_on_path
 def exists(path: str) -> bool:
+    return stamp(path) is not None
+
+
+@_on_path
+def stamp(path: str) -> tuple[int, int] | None:
+    """Tells an unchanging file from a later one of the same name; None if there is none."""
     try:
-        os.stat(path)
+        status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
-        return False
-    return True
+        return None
+    return status.st_ino, status.st_mtime_ns
 
 
 def is_dir(path: str) -> bool:
@@ -359,9 +367,11 @@ class FileLock(_File):
     """
 
     _FLOCK = struct.Struct("hhqqi4x")  # Linux: type, whence, start, length, pid
+    claim: _Claim | None = None
 
     def __init__(self, path: str) -> None:
         super().__init__(path, os.O_RDWR | os.O_CREAT)
+        _lock_files.add(self)
 
     def _descriptor_lock(self, command: int, kind: int) -> int:
         """Run an F_OFD_* command on the whole file; return the pid field of the answer."""
@@ -393,28 +403,42 @@ class FileLock(_File):
                 # A child between fork and exec shares the descriptor, so closing is not enough.
                 self._descriptor_lock(fcntl.F_OFD_SETLK, fcntl.F_UNLCK)
         self.close()
-        for identity, holder in _held.copy().items():
-            if holder is self:
-                del _held[identity]
+        self.claim = None
+
+
+class _Claim:
+    """A directory's entry in `_held`, which lasts as long as this object does."""
+
+    _identity: tuple[int, int] | None = None
+
+    def take(self, identity: tuple[int, int]) -> bool:
+        self._held, self._token, self._identity = _held, object(), identity
+        return _held.setdefault(identity, self._token) is self._token
+
+    def __del__(self) -> None:
+        if self._identity and self._held.get(self._identity) is self._token:
+            del self._held[self._identity]
 
 
 # Both by the directory's (device, inode). Single dict operations need no lock, so finalizers
 # and signal handlers may come here.
 _held: dict[tuple[int, int], object] = {}
 _parked: dict[tuple[int, int], FileLock] = {}  # closing these would unlock another library
+_lock_files: weakref.WeakSet[FileLock] = weakref.WeakSet()
 
 
 def _try_lock(path: str) -> FileLock | None:
     directory = os.stat(os.path.dirname(path))
-    identity, claim = (directory.st_dev, directory.st_ino), object()
+    identity = directory.st_dev, directory.st_ino
+    claim = _Claim()
     try:
-        if _held.setdefault(identity, claim) is not claim:
+        if not claim.take(identity):
             return None
         file = _parked.pop(identity, None)
         if file is None or os.fstat(file._fd).st_nlink == 0:
             file = FileLock(path)
         if file.try_acquire():
-            _held[identity] = file
+            file.claim = claim
             return file
         if file.held_by_this_process():
             _parked[identity] = file
@@ -422,8 +446,7 @@ def _try_lock(path: str) -> FileLock | None:
             file.close()
         return None
     finally:
-        if _held.get(identity) is claim:
-            del _held[identity]
+        del claim  # now, and not when a traceback lets go of this frame
 
 
 @_on_path
@@ -440,9 +463,8 @@ def lock(path: str, timeout: float) -> FileLock:
 
 def _forget_locks() -> None:
     """In a forked child: the locks stay the parent's, and must die with the parent."""
-    for holder in (*_held.values(), *_parked.values()):
-        if isinstance(holder, FileLock):
-            holder.close()
+    for file in _lock_files:
+        file.close()
     _held.clear()
     _parked.clear()
 

@@ -14,6 +14,7 @@ class Buffer(Protocol):
 
 
 Data = Buffer | str
+Flag = object  # taken as true or false; compiled, `bool` would refuse 0, 1 and None
 
 
 def _convert(data: Any, what: str, limit: int) -> bytes:

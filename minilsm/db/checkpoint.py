@@ -46,11 +46,13 @@ def _copy(store: Store, target: Directory) -> None:
             fs.link_or_copy(source, target.join(os.path.basename(source)))
         except StorageError as error:
             if error.errno == errno.ENOENT and not fs.exists(source):
-                raise store.tables.missing(file.number) from None
+                raise view.tables.missing(file.number) from None
             raise
+    if view.tables.is_replaced():  # the links may be to another database's tables
+        raise view.tables.missing(0)
     codec = read_manifest(store.directory).codec
     if codec not in CODECS:
-        codec = detect_codec(files, store.tables)
+        codec = detect_codec(files, view.tables)
     numbers = itertools.count(max((file.number for file in files), default=0) + 1)
     output = Output(target, numbers.__next__, store.options.layout(codec or NONE))
     edit = VersionEdit()

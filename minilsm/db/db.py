@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, Final, Unpack, final
 
-from minilsm.db.arguments import Data, as_bound, as_key, as_value
+from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
 from minilsm.db.checkpoint import checkpoint
 from minilsm.db.explain import Explanation, explain
 from minilsm.db.filenames import Directory
@@ -57,20 +58,24 @@ class DB(Readable):
                                         existing database keeps the codec that it has
             comparator=None             a Comparator, for an order other than bytewise
         """
-        store, writer = open_store(Directory(path), Options(options))
-        return DB(store, writer)
+        with ExitStack() as on_failure:
+            store, writer = open_store(Directory(path), Options(options), on_failure)
+            db = DB(store, writer)
+            on_failure.pop_all()
+        db._lifecycle.start()
+        return db
 
-    def put(self, key: Data, value: Data, sync: bool = False) -> None:
+    def put(self, key: Data, value: Data, sync: Flag = False) -> None:
         """Set `key` to `value`.
 
         Once this returns the write survives the death of the process. With sync=True it also
         survives a power cut, and so does every write before it.
         """
-        self._writable().write(as_key(key), as_value(value), None, sync)
+        self._writable().write(as_key(key), as_value(value), None, bool(sync))
 
-    def delete(self, key: Data, sync: bool = False) -> None:
+    def delete(self, key: Data, sync: Flag = False) -> None:
         """Remove `key`, if it is there. `sync` is as for put()."""
-        self._writable().write(as_key(key), None, None, sync)
+        self._writable().write(as_key(key), None, None, bool(sync))
 
     def __setitem__(self, key: Data, value: Data) -> None:
         self.put(key, value)
@@ -81,10 +86,10 @@ class DB(Readable):
             raise KeyError(key)
         self.delete(key)
 
-    def write_batch(self, sync: bool = False) -> WriteBatch:
+    def write_batch(self, sync: Flag = False) -> WriteBatch:
         """Return a WriteBatch for a `with` block: all its writes are applied, or none."""
         self._store.current_view()
-        return WriteBatch(self, self._writable(), sync)
+        return WriteBatch(self, self._writable(), bool(sync))
 
     def snapshot(self) -> Snapshot:
         """Return a Snapshot, which reads the database as it is now."""
@@ -115,9 +120,9 @@ class DB(Readable):
         """Return the sizes of the levels, and counters for the caches, filters and compaction."""
         return collect_stats(self._store, self._writer)
 
-    def explain(self, key: Data, *, fill_cache: bool = True) -> Explanation:
+    def explain(self, key: Data, *, fill_cache: Flag = True) -> Explanation:
         """Look `key` up as get() does, and return each step that the lookup took."""
-        return explain(self._store, as_key(key), fill_cache)
+        return explain(self._store, as_key(key), bool(fill_cache))
 
     def checkpoint(self, path: str | os.PathLike[str]) -> None:
         """Make a consistent, durable copy in a new directory, by hard links where it can."""
@@ -132,7 +137,7 @@ class DB(Readable):
         store.current_view()
         if self._writer is None:
             with store.refresh_lock:
-                store.move_to(read_view(store.directory, store.options))
+                store.move_to(read_view(store.directory, store.options, store.tables))
 
     def close(self) -> None:
         """Finish the compaction that this opening's writes caused, sync, and release everything.

@@ -7,8 +7,7 @@ import os
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
-from minilsm.db.manifest import refuse_rocksdb
-from minilsm.errors import NotFoundError
+from minilsm.db.manifest import require_remains
 
 
 def destroy(path: str | os.PathLike[str]) -> None:
@@ -18,14 +17,7 @@ def destroy(path: str | os.PathLike[str]) -> None:
     and NotFoundError if there is none.
     """
     directory = Directory(path)
-    refuse_rocksdb(directory)
-    # Names such as 20240101.log or LOCK prove nothing by themselves.
-    kinds = {kind for _, kind, _ in directory.files()}
-    if not kinds & {filenames.MANIFEST, filenames.TABLE}:
-        if not fs.exists(directory.current) or not fs.read_file(directory.current).startswith(
-            b"MANIFEST-"
-        ):
-            raise NotFoundError(f"there is no database at {directory.path}")
+    require_remains(directory)
     lock = fs.lock(directory.lock, 0)
     try:
         # CURRENT goes first, so that a half-destroyed database does not open as a smaller one.

@@ -7,8 +7,6 @@ be LevelDB, which lacks zlib, or Minecraft, which lacks snappy; both read uncomp
 
 from __future__ import annotations
 
-import logging
-
 from minilsm.db.table_cache import TableCache
 from minilsm.db.version_edit import FileMeta
 from minilsm.errors import CorruptionError
@@ -27,10 +25,6 @@ def detect_codec(files: list[FileMeta], tables: TableCache) -> str | None:
             continue
         if codec != NONE:
             return codec
-    logging.getLogger("minilsm").info(
-        "no table shows which codec the database's owner reads, so new tables are uncompressed; "
-        "pass compression= to choose one"
-    )
     return None
 
 

@@ -64,6 +64,6 @@ def explain(store: Store, key: bytes, fill_cache: bool) -> Explanation:
     lookup = Lookup(key, view.memtable.sequence, fill_cache)
     lookup.trace = recorder = _Recorder()
     steps = recorder.steps
-    if view.get(lookup, store.tables):
+    if view.get(lookup):
         steps[-1] = replace(steps[-1], outcome="deleted" if lookup.value is None else "found")
     return Explanation(key=key, value=lookup.value, steps=tuple(steps))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 
 from minilsm import fs
+from minilsm.errors import StorageError
 
 LOG = "log"
 TABLE = "table"
@@ -27,6 +29,22 @@ def parse(name: str) -> tuple[str, int] | None:
         if match := pattern.fullmatch(name):
             return kind, int(match[1])
     return None
+
+
+def _is_dated_text_log(number: int, kind: str, path: str) -> bool:
+    """Such as 20240101.log. One of ours has zeros in its first sequence number."""
+    if kind != LOG or number < 100_000:
+        return False
+    try:
+        file = fs.ReadFile(path)
+    except StorageError as error:
+        if error.errno != errno.ENOENT:
+            raise
+        return False
+    try:
+        return re.fullmatch(rb"[^\x00-\x06]+", file.read(0, 64)) is not None
+    finally:
+        file.close()
 
 
 class Directory:
@@ -63,7 +81,8 @@ class Directory:
     def files(self) -> list[tuple[int, str, str]]:
         """The number, kind and path of each numbered file, in order."""
         found = ((parse(name), name) for name in fs.list_dir(self.path))
-        return sorted((it[1], it[0], self.join(name)) for it, name in found if it)
+        files = sorted((it[1], it[0], self.join(name)) for it, name in found if it)
+        return [it for it in files if not _is_dated_text_log(*it)]
 
     def keep_in_lost(self, path: str) -> str:
         """Preserve a file in lost/, durably and under a free name, and return that."""

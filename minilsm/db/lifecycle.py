@@ -11,6 +11,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from types import FrameType
 
 from minilsm.db.store import Store
 from minilsm.db.writer import Writer
@@ -19,6 +20,7 @@ _IDLE_SECONDS = 0.05  # without a write, before the helper steps
 _POLL_SECONDS = 0.5  # between looks, once it has found nothing to do
 _RETRY_SECONDS = 10.0
 _FINALIZER_WAIT_SECONDS = 2.0
+_CALLED_UNDER_LOCKS = ("minilsm.fs", "minilsm.cache.", "minilsm.db.wal", "snappy.")
 
 _log = logging.getLogger("minilsm")
 _stores: weakref.WeakSet[Store] = weakref.WeakSet()
@@ -35,14 +37,14 @@ class Helper:
 
     def start(self) -> None:
         with suppress(RuntimeError):  # no threads to be had: writers do all the work
-            self._thread.start()
             _helpers.add(self)
+            self._thread.start()
 
     def stop(self) -> None:
         self._stopping.set()
-        if self in _helpers:
+        if self._thread.is_alive() and self._thread.ident != threading.get_ident():
             self._thread.join()
-            _helpers.discard(self)
+        _helpers.discard(self)
 
     def _run(self) -> None:
         writer = self._writer
@@ -67,6 +69,8 @@ class Lifecycle:
         self._writer = writer
         self._helper = Helper(writer) if writer else None
         _stores.add(store)
+
+    def start(self) -> None:
         if self._helper:
             self._helper.start()
 
@@ -74,8 +78,8 @@ class Lifecycle:
         if self._store.inherited:
             return
         self._store.mark_closed()
-        if self._writer and self._writer.is_held_by_this_thread():
-            # A signal handler, in the middle of a write: that must end first.
+        if (self._writer and self._writer.is_held_by_this_thread()) or _may_hold_a_lock():
+            # A signal handler, in the middle of another call: that must end first.
             threading.Thread(target=self._shut_down_quietly, args=(True,)).start()
         else:
             self._shut_down(settle=True)
@@ -116,6 +120,16 @@ class Lifecycle:
             self._shut_down(settle)
         except Exception as error:
             _log.error("closing %s failed: %s", self._store.directory.path, str(error))
+
+
+def _may_hold_a_lock() -> bool:
+    """Whether this thread was interrupted in code that runs under a log's or a cache's lock."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).startswith(_CALLED_UNDER_LOCKS):
+            return True
+        frame = frame.f_back
+    return False
 
 
 @atexit.register

@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from minilsm.checksum import one_byte_off
+from minilsm.checksum import wrong_byte
 from minilsm.db.log import (
     BLOCK_SIZE,
     FIRST,
@@ -19,6 +19,7 @@ from minilsm.db.log import (
     LogReader,
     claimed_end,
     is_intact,
+    skip_padding,
 )
 
 TORN = "torn"
@@ -74,7 +75,23 @@ def _is_hole(data: bytes, bad: int, resume: int) -> bool:
     # Zeros further in may just be a value's. They are, if a single wrong byte explains it all.
     if not any(data[end - len(_ZERO_RUN) : end] == _ZERO_RUN for end in page_ends):
         return False
-    end = min(resume, bad - bad % BLOCK_SIZE + BLOCK_SIZE)
-    stored = int.from_bytes(data[bad : bad + 4], "little")
-    ends = {end, bad + HEADER_SIZE + int.from_bytes(data[bad + 4 : bad + 6], "little")}
-    return not any(one_byte_off(data[bad + TYPE_OFFSET : it], stored) for it in ends)
+    stated_end = bad + HEADER_SIZE + int.from_bytes(data[bad + 4 : bad + 6], "little")
+    for end in (stated_end, min(resume, bad - bad % BLOCK_SIZE + BLOCK_SIZE)):
+        after = skip_padding(end)
+        if is_intact(data, after, claimed_end(data, after)):
+            if _wrong_byte(data, bad, end) is not None:
+                return False
+    return True
+
+
+def _wrong_byte(data: bytes, start: int, end: int) -> int | None:
+    stored = int.from_bytes(data[start : start + 4], "little")
+    return wrong_byte(data[start + TYPE_OFFSET : end], stored)
+
+
+def has_one_wrong_byte(data: bytes, start: int) -> bool:
+    """Whether the fragment is whole but for one byte, which no bad tail could account for."""
+    end = claimed_end(data, start)
+    if not 0 < end <= len(data) or data[end - 1] == 0 or is_intact(data, start, end):
+        return False
+    return _wrong_byte(data, start, end) not in (None, end - 1 - start - TYPE_OFFSET)

@@ -15,7 +15,7 @@ from minilsm.errors import CorruptionError, NotFoundError, StorageError, Unsuppo
 from minilsm.keys import Order
 
 
-def refuse_rocksdb(directory: Directory) -> None:
+def _refuse_rocksdb(directory: Directory) -> None:
     names = fs.list_dir(directory.path)
     if "IDENTITY" in names and any(name.startswith("OPTIONS-") for name in names):
         raise UnsupportedError(f"{directory.path} is a RocksDB database, not a LevelDB one")
@@ -23,7 +23,7 @@ def refuse_rocksdb(directory: Directory) -> None:
 
 def holds_database(directory: Directory) -> bool:
     """False means that there is no data here to lose."""
-    refuse_rocksdb(directory)
+    _refuse_rocksdb(directory)
     # List first: a database that is being created gets its CURRENT before any log.
     files = directory.files()
     if fs.exists(directory.current):
@@ -36,6 +36,17 @@ def holds_database(directory: Directory) -> bool:
 def require_database(directory: Directory) -> None:
     if not holds_database(directory):
         raise NotFoundError(f"there is no database at {directory.path}")
+
+
+def require_remains(directory: Directory) -> None:
+    """Raise unless there is at least a damaged database. An empty log is no proof."""
+    _refuse_rocksdb(directory)
+    if fs.exists(directory.current) and fs.read_file(directory.current).startswith(b"MANIFEST-"):
+        return
+    for _, kind, path in directory.files():
+        if kind != filenames.LOG or LogReader(fs.read_file(path)).read() is not None:
+            return
+    raise NotFoundError(f"there is no database at {directory.path}")
 
 
 def read_current(directory: Directory) -> tuple[str, bytes]:

@@ -11,7 +11,8 @@ from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
 from minilsm.db.recovery import Recovered
 from minilsm.db.scheduler import Scheduler
-from minilsm.db.store import Store, View
+from minilsm.db.store import Store, View, new_table_cache
+from minilsm.db.table_cache import TableCache
 from minilsm.db.version import Version
 from minilsm.db.version_edit import VersionEdit
 from minilsm.db.version_set import VersionSet, install_version
@@ -21,13 +22,18 @@ from minilsm.errors import ExistsError
 from minilsm.table.compression import CODECS, SNAPPY
 
 
-def read_view(directory: Directory, options: Options) -> View:
+def read_view(directory: Directory, options: Options, tables: TableCache | None = None) -> View:
+    """The state now. It keeps `tables`, unless their numbers belong to a database that is gone."""
     require_database(directory)
+    if tables is None or tables.is_replaced():
+        tables = new_table_cache(directory, options)
     recovered = Recovered(directory, options.order)
-    return View(recovered.replay.memtable, None, recovered.version)
+    return View(recovered.replay.memtable, None, recovered.version, tables)
 
 
-def open_store(directory: Directory, options: Options) -> tuple[Store, Writer | None]:
+def open_store(
+    directory: Directory, options: Options, on_failure: ExitStack
+) -> tuple[Store, Writer | None]:
     exists = _check_presence(directory, options)
     if options.read_only:
         return Store(directory, options, read_view(directory, options)), None
@@ -35,15 +41,12 @@ def open_store(directory: Directory, options: Options) -> tuple[Store, Writer | 
         fs.make_dir(directory.path)
     elif not fs.exists(directory.lock):  # leave not even a LOCK in a database that we refuse
         read_manifest(directory).version(options.order)
-    with ExitStack() as on_failure:
-        lock = fs.lock(directory.lock, options.lock_timeout)
-        on_failure.callback(lock.release)
-        if not _check_presence(directory, options):
-            _create(directory, options)
-        store, scheduler = _resume(directory, options, on_failure)
-        writer = Writer(store, scheduler, lock)
-        on_failure.pop_all()
-    return store, writer
+    lock = fs.lock(directory.lock, options.lock_timeout)
+    on_failure.callback(lock.release)
+    if not _check_presence(directory, options):
+        _create(directory, options)
+    store, scheduler = _resume(directory, options, on_failure)
+    return store, Writer(store, scheduler, lock)
 
 
 def _check_presence(directory: Directory, options: Options) -> bool:
@@ -81,7 +84,7 @@ def _resume(
         manifest_slack=options.write_buffer_size // 16,
     )
     on_failure.callback(versions.close_manifest)
-    memtable, edit = replay.memtable, VersionEdit()
+    memtable, edit, tables = replay.memtable, VersionEdit(), new_table_cache(directory, options)
     if (
         len(logs) == 1
         and logs[0] >= recovered.version.log_number
@@ -90,15 +93,15 @@ def _resume(
     ):
         log = WriteAheadLog(directory, logs[0], replay.clean_size, None)
         edit.log_number = memtable.log_number = log.number
-        view = View(memtable, None, recovered.version)
+        view = View(memtable, None, recovered.version, tables)
     else:
         log = WriteAheadLog(directory, versions.new_file_number(), 0, None)
-        view = View(
-            MemTable(options.order, log.number, memtable.sequence), memtable, recovered.version
-        )
+        fresh = MemTable(options.order, log.number, memtable.sequence)
+        view = View(fresh, memtable, recovered.version, tables)
     on_failure.callback(log.close)
     store = Store(directory, options, view)
     on_failure.callback(store.release_all)
     scheduler = Scheduler(store, versions, log)
     scheduler.start(edit)
+    versions.messages.emit()
     return store, scheduler

@@ -16,7 +16,7 @@ from minilsm.db import filenames
 from minilsm.db.batch import decode_batch
 from minilsm.db.filenames import Directory
 from minilsm.db.log import LogReader
-from minilsm.db.log_damage import DAMAGE, TORN, diagnose
+from minilsm.db.log_damage import DAMAGE, TORN, diagnose, has_one_wrong_byte
 from minilsm.db.manifest import Manifest, read_current, read_manifest
 from minilsm.db.memtable import MemTable
 from minilsm.errors import CorruptionError, Error, StaleError, StorageError
@@ -63,9 +63,6 @@ class Capture:
         present = {number for number, kind, _ in self.files if kind == filenames.TABLE}
         return sorted(self.manifest.table_numbers() - present)
 
-    def lacks_first_log(self) -> bool:
-        return self.manifest.log_number != 0 and self.manifest.log_number not in self.logs
-
     def _open_logs_between_edits(self) -> tuple[str, bytes]:
         # A writer deletes a file only after an edit. If there was none, we have every log.
         after = read_current(self.directory)
@@ -95,11 +92,16 @@ class Replay:
         self.memtable: Final = MemTable(order, manifest.log_number, manifest.last_sequence or 0)
         self.cut_logs: Final[list[str]] = []  # those with intact records that were not replayed
         self.clean_size: int | None = None  # of the last log, if nothing but zeros follows
-        self._capture: Final = capture
         self._is_first = True
-        if manifest.torn_at is not None and capture.lacks_first_log():
-            # The log went after that record was synced: it is damaged, not torn.
-            raise CorruptionError("the last record is damaged", manifest.path, manifest.torn_at)
+        self._suspect: CorruptionError | None = None
+        if manifest.log_number != 0 and manifest.log_number not in capture.logs:
+            # A log is deleted only after the edit that frees it is synced: one of them is lost.
+            if manifest.torn_at is not None:
+                raise CorruptionError("the last record is damaged", manifest.path, manifest.torn_at)
+            raise CorruptionError(
+                "the log is missing, or the MANIFEST has lost its end",
+                capture.directory.log(manifest.log_number),
+            )
         for number in sorted(capture.logs):
             file = capture.logs[number]
             if self.cut_logs or not self._replay(file):
@@ -115,7 +117,9 @@ class Replay:
                 sequence, batch = decode_batch(record)
             except CorruptionError as error:
                 raise CorruptionError(error.reason, file.path, reader.start) from None
-            if reader.start == 0 and not self._follows_on(sequence):
+            if reader.start == 0 and not self._is_first and sequence > self.memtable.sequence + 1:
+                if self._suspect is not None:
+                    raise self._suspect
                 _warn(file.path, 0, "the log before it lost its end")
                 return False
             self.memtable.apply(batch, sequence)
@@ -123,6 +127,9 @@ class Replay:
         if fault is None:
             self.clean_size = int(reader.end)
             return True
+        if fault.kind == TORN and has_one_wrong_byte(reader.data, fault.offset):
+            # No crash does that. If it would cost us a whole later log, it is worth reporting.
+            self._suspect = CorruptionError("a record is damaged", file.path, fault.offset)
         seen = reader.data[fault.offset : fault.resume]
         if fault.kind == TORN or file.read(fault.offset, len(seen)) != seen:
             return True  # cut short by a crash, or being written as we read it
@@ -130,16 +137,6 @@ class Replay:
             raise CorruptionError("a record is damaged", file.path, fault.offset)
         _warn(file.path, fault.offset, "it has a hole of zeros")
         return False
-
-    def _follows_on(self, sequence: int) -> bool:
-        """Whether no write is missing before a log that starts with `sequence`."""
-        if sequence <= self.memtable.sequence + 1:
-            return True
-        capture = self._capture
-        if capture.lacks_first_log():
-            path = capture.directory.log(capture.manifest.log_number)
-            raise CorruptionError("the log is missing", path)
-        return self._is_first
 
 
 def _warn(path: str, offset: int, why: str) -> None:

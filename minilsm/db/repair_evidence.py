@@ -9,10 +9,10 @@ from __future__ import annotations
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
-from minilsm.db.manifest import Manifest, check_comparator, read_current, refuse_rocksdb
+from minilsm.db.manifest import Manifest, check_comparator, read_current, require_remains
 from minilsm.db.salvage import read_path, records
 from minilsm.db.version_edit import decode_edit
-from minilsm.errors import CorruptionError, NotFoundError
+from minilsm.errors import CorruptionError
 from minilsm.keys import Order
 from minilsm.table.compression import CODECS
 
@@ -21,11 +21,9 @@ _NAME_OFFSET = 9  # in a MANIFEST: after the record's header, the field's tag an
 
 class Evidence:
     def __init__(self, directory: Directory, order: Order) -> None:
-        refuse_rocksdb(directory)
         files = directory.files()
         manifests = [path for _, kind, path in files if kind == filenames.MANIFEST]
-        if not files and not fs.exists(directory.current):
-            raise NotFoundError(f"there is no database at {directory.path}")
+        require_remains(directory)
         self.problems: list[CorruptionError] = []
         self.order_is_known = False
         self.codec: str | None = None
@@ -36,10 +34,13 @@ class Evidence:
         self._dead: set[int] = set()
         self._live: set[int] | None = None  # None unless the MANIFEST is whole
 
-        if current := self._read_current():
+        current = self._read_current()
+        if not current and manifests:
+            current = manifests[-1], read_path(manifests[-1], self.problems.append)
+        if current:
             self._read_whole(*current, files)
-        if self._live is None and manifests:
-            self._read_pieces(current[0] if current else manifests[-1])
+            if self._live is None:
+                self._read_pieces(*current)
         if self.codec not in CODECS:
             self.codec = None
         self.data_files = [it for it in files if self._holds_live_data(it[0], it[1])]
@@ -71,25 +72,28 @@ class Evidence:
             self.problems.append(
                 CorruptionError("the last record is incomplete", path, manifest.torn_at)
             )
-            return
         present = {number for number, _, _ in files}
         missing = [file for file in manifest.files.values() if file.number not in present]
         for file in missing:
             keys = f"{file.smallest[:64]!r} to {file.largest[:64]!r}"
             reason = f"the table is missing, with the keys from {keys}"
             self.problems.append(CorruptionError(reason, self._directory.table(file.number)))
-        if manifest.log_number and manifest.log_number not in present:
+        has_log = manifest.log_number == 0 or manifest.log_number in present
+        if not has_log:
             path = self._directory.log(manifest.log_number)
             self.problems.append(CorruptionError("the log is missing", path))
-        elif not missing:  # or this MANIFEST may be an old or shortened one
+        if missing or not has_log or manifest.torn_at is not None:
+            # Edits may be lost. A table that replaces a log or a table has a higher number.
+            floor = min([manifest.log_number, *(file.number for file in missing)])
+            self._dead = {number for number in present if number < floor} - manifest.table_numbers()
+        else:
             self._live = manifest.table_numbers()
             self._log_number, self._prev_log_number = manifest.log_number, manifest.prev_log_number
             self.last_sequence = manifest.last_sequence or 0
             self.next_file_number = manifest.next_file_number
 
-    def _read_pieces(self, path: str) -> None:
+    def _read_pieces(self, path: str, data: bytes) -> None:
         """Each intact edit still proves that what it deleted is dead."""
-        data = read_path(path, self.problems.append)
         for _, edit in records(path, data, decode_edit, lambda already_noted: None):
             self._learn(path, edit.comparator, edit.codec)
             self._dead |= {number for _, number in edit.deleted}

@@ -7,7 +7,6 @@ untouched, so a later step simply starts again.
 
 from __future__ import annotations
 
-import logging
 import time
 from typing import Final, final
 
@@ -28,8 +27,6 @@ from minilsm.table.compression import NONE
 from minilsm.table.cursor import BYPASS_CACHE, Source
 
 _SMALL_TASK: Final = 1 << 16  # the budget charged for a move, a survey or a commit
-
-_log: Final = logging.getLogger("minilsm")
 
 
 @final
@@ -72,7 +69,7 @@ class Scheduler:
         self._saw_deletions |= full.deletions > 0
         self.log = WriteAheadLog(store.directory, self.versions.new_file_number(), 0, self.log)
         fresh = MemTable(store.order, self.log.number, full.sequence)
-        store.view = View(fresh, full, self.versions.current)
+        store.view = View(fresh, full, self.versions.current, store.tables)
 
     def finish_flush(self) -> None:
         while self._store.view.immutable is not None:
@@ -142,6 +139,8 @@ class Scheduler:
         store, versions = self._store, self.versions
         if versions.codec is None:
             versions.codec = detect_codec(versions.current.files(), store.tables)
+            if versions.codec is None:
+                versions.messages.info("no codec is known to be safe; choose with compression=")
         layout = store.options.layout(versions.codec or NONE)
         return Output(store.directory, versions.new_file_number, layout, max_file_size, next_level)
 
@@ -153,7 +152,7 @@ class Scheduler:
             immutable = None
             self.log.retire_previous()
         self._tidy = False
-        self._store.view = View(view.memtable, immutable, version)
+        self._store.view = View(view.memtable, immutable, version, view.tables)
 
     def _step_flush(self, memtable: MemTable, budget: i64) -> i64:
         job = self._flush
@@ -172,11 +171,8 @@ class Scheduler:
             self._flush = None
             self.flushes += 1
             self.flushed_bytes += int(job.output.size)
-            _log.info(
-                "%s: flushed %d entries to level 0, %d bytes",
-                self._store.directory.path,
-                len(memtable.keys),
-                job.output.size,
+            self.versions.messages.info(
+                f"flushed {len(memtable.keys)} entries to level 0, {job.output.size} bytes"
             )
         return budget
 
@@ -231,15 +227,8 @@ class Scheduler:
         self.versions.commit(plan.edit(outputs))
         self._publish()
         self.compactions += 1
-        _log.info(
-            "%s: %s %d+%d tables from level %d into %d at level %d, %d bytes (%s)",
-            self._store.directory.path,
-            "moved" if plan.is_move else "compacted",
-            len(plan.inputs),
-            len(plan.overlaps),
-            plan.level,
-            len(outputs),
-            plan.output_level,
-            total_size(outputs),
-            plan.reason,
+        self.versions.messages.info(
+            f"{'moved' if plan.is_move else 'compacted'} {len(plan.inputs)}+{len(plan.overlaps)} "
+            f"tables from level {plan.level} into {len(outputs)} at level {plan.output_level}, "
+            f"{total_size(outputs)} bytes ({plan.reason})"
         )

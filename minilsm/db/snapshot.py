@@ -6,7 +6,7 @@ from typing import Any, Final, TypeVar, final, overload
 
 from mypy_extensions import i64, mypyc_attr
 
-from minilsm.db.arguments import Data, as_bound, as_key
+from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
 from minilsm.db.iterator import Scan
 from minilsm.db.store import Moment, Store, View
@@ -25,19 +25,19 @@ class Readable:
         self._moment: Final = moment
 
     @overload
-    def get(self, key: Data, default: None = None, *, fill_cache: bool = True) -> bytes | None: ...
+    def get(self, key: Data, default: None = None, *, fill_cache: Flag = True) -> bytes | None: ...
 
     @overload
-    def get(self, key: Data, default: _T, *, fill_cache: bool = True) -> bytes | _T: ...
+    def get(self, key: Data, default: _T, *, fill_cache: Flag = True) -> bytes | _T: ...
 
-    def get(self, key: Data, default: object = None, *, fill_cache: bool = True) -> object:
+    def get(self, key: Data, default: object = None, *, fill_cache: Flag = True) -> object:
         """Return the value of `key`, or `default` if it has none.
 
         With fill_cache=False, blocks read from the disk are not added to the block cache.
         """
         view = self._view()
-        lookup = Lookup(as_key(key), self._sequence(view), fill_cache)
-        view.get(lookup, self._store.tables)
+        lookup = Lookup(as_key(key), self._sequence(view), bool(fill_cache))
+        view.get(lookup)
         return default if lookup.value is None else lookup.value
 
     def __getitem__(self, key: Data) -> bytes:
@@ -64,9 +64,9 @@ class Readable:
         start: Data | None = None,
         stop: Data | None = None,
         prefix: Data | None = None,
-        reverse: bool = False,
+        reverse: Flag = False,
         *,
-        fill_cache: bool = True,
+        fill_cache: Flag = True,
     ) -> RangeIterator[tuple[bytes, bytes]]:
         """Stream (key, value) for the keys in [start, stop) that begin with `prefix`.
 
@@ -79,9 +79,9 @@ class Readable:
         start: Data | None = None,
         stop: Data | None = None,
         prefix: Data | None = None,
-        reverse: bool = False,
+        reverse: Flag = False,
         *,
-        fill_cache: bool = True,
+        fill_cache: Flag = True,
     ) -> RangeIterator[bytes]:
         """Stream the keys of items()."""
         return self._range(start, stop, prefix, reverse, fill_cache, KEYS)
@@ -91,14 +91,14 @@ class Readable:
         start: Data | None = None,
         stop: Data | None = None,
         prefix: Data | None = None,
-        reverse: bool = False,
+        reverse: Flag = False,
         *,
-        fill_cache: bool = True,
+        fill_cache: Flag = True,
     ) -> RangeIterator[bytes]:
         """Stream the values of items()."""
         return self._range(start, stop, prefix, reverse, fill_cache, VALUES)
 
-    def cursor(self, *, fill_cache: bool = True) -> Cursor:
+    def cursor(self, *, fill_cache: Flag = True) -> Cursor:
         """Return a Cursor, which seeks and steps both ways. Later writes are not seen."""
         return Cursor(self, self._store, self._scan(None, None, fill_cache))
 
@@ -109,17 +109,17 @@ class Readable:
     def _sequence(self, view: View) -> i64:
         return view.memtable.sequence if self._moment is None else self._moment.sequence
 
-    def _scan(self, low: bytes | None, high: bytes | None, fill_cache: bool) -> Scan:
+    def _scan(self, low: bytes | None, high: bytes | None, fill_cache: Flag) -> Scan:
         view = self._view()
-        return self._store.new_scan(view, self._sequence(view), low, high, fill_cache)
+        return self._store.new_scan(view, self._sequence(view), low, high, bool(fill_cache))
 
     def _range(
         self,
         start: object,
         stop: object,
         prefix: object,
-        reverse: bool,
-        fill_cache: bool,
+        reverse: Flag,
+        fill_cache: Flag,
         yields: i64,
     ) -> RangeIterator[Any]:
         low, high, stem = as_bound(start), as_bound(stop), as_bound(prefix)
@@ -130,7 +130,7 @@ class Readable:
             stem = None
         scan = self._scan(low, high, fill_cache)
         origin = high if reverse else low
-        return RangeIterator(self, self._store, scan, origin, reverse, yields, stem)
+        return RangeIterator(self, self._store, scan, origin, bool(reverse), yields, stem)
 
 
 @final

@@ -64,13 +64,13 @@ def _level_stats(level: int, files: list[FileMeta]) -> LevelStats:
 
 def collect_stats(store: Store, writer: Writer | None) -> Stats:
     view = store.current_view()
-    context = store.tables.context
+    context = view.tables.context
     work = writer.scheduler if writer else None
     flushed, compacted = (work.flushed_bytes, work.compacted_bytes) if work else (0, 0)
     return Stats(
         levels=tuple(_level_stats(*level) for level in enumerate(view.version.levels)),
         memtable_bytes=view.memtable.size + (view.immutable.size if view.immutable else 0),
-        table_cache=store.tables.cache.stats(),
+        table_cache=view.tables.cache.stats(),
         block_cache=context.block_cache.stats(),
         filter_checks=context.filter_checks,
         filter_rejections=context.filter_rejections,
@@ -85,9 +85,9 @@ def collect_stats(store: Store, writer: Writer | None) -> Stats:
 
 
 def approximate_size(store: Store, start: bytes | None, stop: bytes | None) -> int:
-    tables, order = store.tables, store.order
-    total = 0
-    for run in store.current_view().version.runs:
+    view = store.current_view()
+    tables, order, total = view.tables, store.order, 0
+    for run in view.version.runs:
         for file in run.overlapping(start, stop):
             low = start if start is not None and order.compare(start, file.smallest) > 0 else None
             high = stop if stop is not None and order.compare(stop, file.largest) <= 0 else None

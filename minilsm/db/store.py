@@ -22,7 +22,6 @@ from minilsm.db.recovery import explain_missing, missing_table
 from minilsm.db.resource import Resource
 from minilsm.db.table_cache import CLOSED, TableCache
 from minilsm.db.version import Version
-from minilsm.db.version_edit import FileMeta
 from minilsm.errors import ClosedError, CorruptionError
 from minilsm.keys import Order
 from minilsm.table.cursor import FILL_CACHE, READ_CACHE, Source
@@ -32,12 +31,15 @@ from minilsm.table.reader import ReadContext
 
 @final
 class View:
-    def __init__(self, memtable: MemTable, immutable: MemTable | None, version: Version) -> None:
+    def __init__(
+        self, memtable: MemTable, immutable: MemTable | None, version: Version, tables: TableCache
+    ) -> None:
         self.memtable: Final = memtable
         self.immutable: Final = immutable  # the previous memtable, while it is being flushed
         self.version: Final = version
+        self.tables: Final = tables
 
-    def get(self, lookup: Lookup, tables: TableCache) -> bool:
+    def get(self, lookup: Lookup) -> bool:
         trace = lookup.trace
         if trace is not None:
             trace.ask("memtable")
@@ -47,7 +49,7 @@ class View:
             trace.ask("immutable memtable")
         if self.immutable is not None and self.immutable.get(lookup):
             return True
-        return self.version.get(lookup, tables)
+        return self.version.get(lookup, self.tables)
 
     def memory_sources(self, sequence: i64) -> list[Source]:
         sources = self.memtable.sources(sequence, False)
@@ -94,8 +96,11 @@ class Store:
         self._resources: Final[set[Resource]] = set()
         # Finalizers may run inside any lock, so they only leave things here for the next call.
         self._forgotten: Final[list[Resource]] = []
-        self._left_behind: set[tuple[int, int, bytes, bytes]] = set()  # see move_to()
-        self.tables = new_table_cache(directory, options)
+        self._left_behind: set[int] = set()  # tables kept open for snapshots: see move_to()
+
+    @property
+    def tables(self) -> TableCache:
+        return self.view.tables
 
     def current_view(self) -> View:
         view = self.view  # before the check: closing sets `closed`, then empties the view
@@ -119,7 +124,7 @@ class Store:
         for run in view.version.runs:
             if high is None or run.covers(0, high):
                 sources.append(
-                    RunCursor(run, self.tables, FILL_CACHE if fill_cache else READ_CACHE)
+                    RunCursor(run, view.tables, FILL_CACHE if fill_cache else READ_CACHE)
                 )
         scan = Scan(Merge(sources, self.order), self.order, sequence, low, high)
         self._hold(scan)
@@ -129,7 +134,7 @@ class Store:
         while True:
             view = self.current_view()
             own = view if self.options.read_only else None
-            moment = Moment(view.memtable.sequence, own, self.tables)
+            moment = Moment(view.memtable.sequence, own, view.tables)
             self._hold(moment)
             if own is not None:
                 self._keep_tables_open(moment, own.version)
@@ -166,15 +171,18 @@ class Store:
 
     def move_to(self, view: View) -> None:
         """For a read-only store: show a later state, and close the tables that it has left."""
-        kept = {_identity(it) for it in view.version.files()}
+        old, self.view = self.view, view
+        if view.tables is not old.tables:
+            old.tables.close()
+            return
+        kept = view.version.table_numbers()
         for moment in self.moments():
             held = moment.view
             if held is not None:
-                kept.update([_identity(it) for it in held.version.files()])
-        old, self.view = self.view, view
-        self._left_behind.update([_identity(it) for it in old.version.files()])
-        for identity in self._left_behind - kept:
-            self.tables.evict(identity[0])
+                kept |= held.version.table_numbers()
+        self._left_behind |= old.version.table_numbers()
+        for number in self._left_behind - kept:
+            view.tables.evict(number)
         self._left_behind &= kept
 
     def mark_closed(self) -> None:
@@ -186,7 +194,9 @@ class Store:
             self.release(resource)
         self._forgotten.clear()
         self.tables.close()
-        self.view = View(MemTable(self.order, 0, 0), None, Version(self.order, [], 0, 0))
+        self.view = View(
+            MemTable(self.order, 0, 0), None, Version(self.order, [], 0, 0), self.tables
+        )
 
     def after_fork(self) -> None:
         """In a child, where any lock may be held for good by a thread that is not there."""
@@ -200,7 +210,9 @@ class Store:
                 resource.closed = True
         else:
             self.refresh_lock = Lock()
-            self.tables = new_table_cache(self.directory, self.options)
+            view, tables = self.view, new_table_cache(self.directory, self.options)
+            tables.lock_stamp = view.tables.lock_stamp
+            self.view = View(view.memtable, None, view.version, tables)
 
     def _hold(self, resource: Resource) -> None:
         self._resources.add(resource)
@@ -222,12 +234,7 @@ class Store:
             moment.close()
 
 
-def _identity(file: FileMeta) -> tuple[int, int, bytes, bytes]:
-    # More than the number, which a destroyed and rebuilt database uses again.
-    return file.number, file.size, file.smallest, file.largest
-
-
 def new_table_cache(directory: Directory, options: Options) -> TableCache:
     missing = partial(explain_missing if options.read_only else missing_table, directory)
     context = ReadContext(options.order, options.new_block_cache())
-    return TableCache(directory, options.table_cache_capacity, context, missing)
+    return TableCache(directory, options.table_cache_capacity, context, missing, options.read_only)

@@ -12,7 +12,7 @@ from mypy_extensions import i64
 from minilsm import fs
 from minilsm.cache.lru import ShardedLRUCache
 from minilsm.db.filenames import Directory
-from minilsm.errors import ClosedError, StorageError
+from minilsm.errors import ClosedError, StaleError, StorageError
 from minilsm.table.lookup import Lookup, Trace
 from minilsm.table.reader import ReadContext, Table
 
@@ -38,6 +38,7 @@ class TableCache:
         capacity: int,
         context: ReadContext,
         explain_missing: Callable[[int], Exception],
+        read_only: bool,
     ) -> None:
         shard_bits = min(4, max(capacity // _TABLES_PER_SHARD, 1).bit_length() - 1)
         self.cache: Final = ShardedLRUCache(capacity, shard_bits)
@@ -45,6 +46,10 @@ class TableCache:
         self._directory: Final = directory
         self._explain_missing: Final = explain_missing
         self._closed = False
+        # Under a reader, the database may be destroyed and another built with the same file
+        # numbers. That one has a new LOCK file.
+        self._read_only: Final = read_only
+        self.lock_stamp = fs.stamp(directory.lock) if read_only else None
 
     def get(self, file_number: i64, file_size: i64, lookup: Lookup) -> bool:
         handle = self.find_table(file_number, file_size, lookup.trace)
@@ -75,8 +80,13 @@ class TableCache:
     def evict(self, file_number: i64) -> None:
         self.cache.erase(_cache_key(file_number))
 
+    def is_replaced(self) -> bool:
+        return self._read_only and fs.stamp(self._directory.lock) != self.lock_stamp
+
     def missing(self, file_number: int) -> Exception:
         """The error for a table whose file is not there."""
+        if self.is_replaced():
+            return StaleError(f"{self._directory.path} has a new writer; call refresh()")
         return ClosedError(CLOSED) if self._closed else self._explain_missing(file_number)
 
     def close(self) -> None:
@@ -91,6 +101,8 @@ class TableCache:
                 raise
             raise self.missing(file_number) from None
         try:
+            if self.is_replaced():
+                raise self.missing(file_number)
             return Table(file, file_size, self.context)
         except BaseException:
             file.close()

@@ -94,6 +94,9 @@ class Version:
     def files(self) -> list[FileMeta]:
         return [file for run in self.runs for file in run.files]
 
+    def table_numbers(self) -> set[int]:
+        return {int(file.number) for file in self.files()}
+
     def overlapping(self, level: int, low: bytes | None, high: bytes | None) -> list[FileMeta]:
         return [f for run in self.runs if run.level == level for f in run.overlapping(low, high)]
 

@@ -7,13 +7,13 @@ been written. The writer's lock guards everything here.
 
 from __future__ import annotations
 
-import logging
 import weakref
 from contextlib import suppress
 from typing import Final, final
 
 from minilsm import fs
 from minilsm.db import filenames
+from minilsm.db.deferred_log import DeferredLog
 from minilsm.db.filenames import Directory
 from minilsm.db.log import LogWriter
 from minilsm.db.table_cache import TableCache
@@ -34,6 +34,7 @@ class VersionSet:
     ) -> None:
         """The first commit starts a MANIFEST. So does one after `manifest_slack` bytes of edits."""
         self.directory: Final = directory
+        self.messages: Final = DeferredLog(directory.path)
         self.current = current
         self.next_file_number = next_file_number
         self.codec = codec
@@ -83,7 +84,7 @@ class VersionSet:
             return
         for number in [it for it, file in self._retired.items() if file() is None]:
             del self._retired[number]
-        needed = {int(file.number) for file in self.current.files()}
+        needed = self.current.table_numbers()
         needed.update(self._retired, unfinished)
         try:
             for number, kind, path in self.directory.files():
@@ -95,9 +96,12 @@ class VersionSet:
                     continue
                 elif kind == filenames.MANIFEST and number == self._manifest_number:
                     continue
-                _remove_or_warn(path)
+                try:
+                    fs.remove(path)
+                except StorageError as error:
+                    self.messages.warning(f"an obsolete file is left for later: {error}")
         except StorageError as error:
-            _warn(error)
+            self.messages.warning(f"obsolete files are left for later: {error}")
 
     def close(self, tables: TableCache) -> None:
         self._retired.clear()
@@ -135,7 +139,7 @@ class VersionSet:
             fs.sync_dir(directory.path)  # or the rename could outlive the name that it points to
             may_be_current = True
             fs.rename(temporary, directory.current)
-            fs.sync_dir(directory.path)
+            fs.sync_dir(directory.path)  # before the old MANIFEST is deleted
         except BaseException:
             manifest.file.close()
             with suppress(StorageError):
@@ -146,17 +150,6 @@ class VersionSet:
         self._manifest_number = number
         self._manifest_limit = 2 * int(manifest.size) + self._slack
         return manifest
-
-
-def _remove_or_warn(path: str) -> None:
-    try:
-        fs.remove(path)
-    except StorageError as error:
-        _warn(error)
-
-
-def _warn(error: Exception) -> None:
-    logging.getLogger("minilsm").warning("an obsolete file is left for later: %s", error)
 
 
 def install_version(

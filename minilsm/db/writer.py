@@ -56,12 +56,14 @@ class Writer:
         """Write `batch` if there is one, else the one entry: a put is spared the Batch object."""
         self._store.current_view()
         thread = self._arrive()
+        worked = False
         with self._lock:
             try:
                 self._owner = thread
                 log = self.scheduler.log
                 if self._credit <= 0 or self._torn or log.broken() or self._closed:
                     self._make_room()
+                    worked = True
                     log = self.scheduler.log
                 memtable = self._store.view.memtable
                 sequence = memtable.sequence + 1
@@ -85,6 +87,8 @@ class Writer:
                 self._owner = 0
         if sync:
             log.sync(size)
+        if worked:
+            self.scheduler.versions.messages.emit()
 
     def flush(self) -> None:
         self._locked(self._flush)
@@ -108,39 +112,65 @@ class Writer:
 
     def step_while_idle(self) -> bool:
         """For the helper thread. Returns whether there may be more to do."""
-        with self._lock:
-            try:
-                self._owner = _get_ident()
-                if self._store.closed is not None:
-                    return False
-                self._store.release_forgotten()
-                return self._idle_step()
-            finally:
-                self._owner = 0
+        return self._holding(_get_ident(), self._step_if_open)
 
     def is_held_by_this_thread(self) -> bool:
         return self._owner == _get_ident()
 
     def close(self, settle: bool) -> None:
         """Sync the log and unlock. With `settle`, first do the work that the writes have caused."""
-        with self._lock:
-            if self._closed:
-                return
-            self._closed = True
-            scheduler = self.scheduler
-            try:
-                self._owner = _get_ident()
-                if self._torn or scheduler.log.broken():
-                    self._flush()
+        self._holding(_get_ident(), lambda: self._close(settle))
+
+    def _arrive(self) -> int:
+        thread = _get_ident()
+        if self._owner == thread:
+            raise Error("a signal handler or comparator wrote in the middle of another write")
+        self.arrivals += 1
+        return thread
+
+    def _locked(self, action: Callable[[], _T]) -> _T:
+        def if_still_open() -> _T:
+            self._store.current_view()
+            return action()
+
+        self._store.current_view()
+        return self._holding(self._arrive(), if_still_open)
+
+    def _holding(self, thread: int, action: Callable[[], _T]) -> _T:
+        try:
+            with self._lock:
                 try:
-                    while settle and self._wrote and self._idle_step():
+                    self._owner = thread
+                    return action()
+                finally:
+                    self._owner = 0
+        finally:
+            self.scheduler.versions.messages.emit()
+
+    # The rest run under the lock.
+
+    def _step_if_open(self) -> bool:
+        if self._store.closed is not None:
+            return False
+        self._store.release_forgotten()
+        return self._idle_step()
+
+    def _close(self, settle: bool) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        scheduler = self.scheduler
+        try:
+            if self._torn or scheduler.log.broken():
+                self._flush()
+            if settle:
+                try:
+                    while self._wrote and self._idle_step():
                         pass
                 finally:
-                    if settle:
-                        scheduler.log.sync(scheduler.log.writer.size)
-            finally:
-                self._owner = 0
-                self._release_files()
+                    scheduler.log.sync(scheduler.log.writer.size)
+        finally:
+            self._release_files()
 
     def _release_files(self) -> None:
         scheduler = self.scheduler
@@ -151,29 +181,6 @@ class Writer:
             scheduler.versions.close(self._store.tables)
         finally:
             self._file_lock.release()
-
-    def _arrive(self) -> int:
-        thread = _get_ident()
-        if self._owner == thread:
-            raise Error(
-                "a signal handler, log handler or comparator wrote to the database "
-                "in the middle of another write"
-            )
-        self.arrivals += 1
-        return thread
-
-    def _locked(self, action: Callable[[], _T]) -> _T:
-        self._store.current_view()
-        thread = self._arrive()
-        with self._lock:
-            try:
-                self._owner = thread
-                self._store.current_view()
-                return action()
-            finally:
-                self._owner = 0
-
-    # The rest run under the lock.
 
     def _make_room(self) -> None:
         self._store.current_view()

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from librt.strings import BytesWriter
 
 from minilsm import CorruptionError
-from minilsm.checksum import checksum, one_byte_off
+from minilsm.checksum import checksum, wrong_byte
 from minilsm.coding import hash32, read_varint, write_varint
 from minilsm.keys import Order, SortedKeys, prefix_end
 
@@ -45,8 +45,8 @@ def test_the_hash_is_the_same_in_every_run_and_build():
 def test_a_single_wrong_byte_is_recognised(data, position, mask):
     changed = bytearray(data)
     changed[position % len(data)] ^= mask
-    assert one_byte_off(bytes(changed), checksum(data))
-    assert not one_byte_off(bytes(b ^ 0x5A for b in data), checksum(data))
+    assert wrong_byte(bytes(changed), checksum(data)) == position % len(data)
+    assert wrong_byte(bytes(b ^ 0x5A for b in data), checksum(data)) is None
 
 
 @given(keys, keys)

@@ -198,7 +198,9 @@ def test_eight_threads_and_every_deleter_runs_exactly_once(make, capacity):
             number, choice = rng.randrange(capacity * 2), rng.random()
             if choice < 0.4:
                 inserted.append((number, seed, step))
-                handle = cache.insert(k(number), inserted[-1], 1, deleted, rng.choice(list(Priority)))
+                handle = cache.insert(
+                    k(number), inserted[-1], 1, deleted, rng.choice(list(Priority))
+                )
                 cache.release(handle, erase_if_last_ref=choice < 0.05)
             elif choice < 0.9:
                 assert (read(cache, number) or [number])[0] == number

@@ -19,7 +19,14 @@ def test_any_bytes_like_or_str_is_stored_and_bytes_come_back(db):
     class Sub(bytes):
         pass
 
-    given = [b"k", bytearray(b"l"), memoryview(b"xmxm")[1::2], "ñ", array.array("H", [1]), Sub(b"s")]
+    given = [
+        b"k",
+        bytearray(b"l"),
+        memoryview(b"xmxm")[1::2],
+        "ñ",
+        array.array("H", [1]),
+        Sub(b"s"),
+    ]
     for it in given:
         db.put(it, it)
     expected = [b"k", b"l", b"mm", "ñ".encode(), array.array("H", [1]).tobytes(), b"s"]
@@ -176,7 +183,9 @@ def test_calling_the_class_points_to_open(path):
         DB(path)
 
 
-@pytest.mark.parametrize(("text", "size"), [("64MiB", 1 << 26), ("1.5 k", 1536), ("2MB", 2 * 10**6)])
+@pytest.mark.parametrize(
+    ("text", "size"), [("64MiB", 1 << 26), ("1.5 k", 1536), ("2MB", 2 * 10**6)]
+)
 def test_sizes_may_have_units(path, text, size):
     with DB.open(path, block_cache_size=text) as db:
         assert db.stats().block_cache.capacity == size
@@ -227,7 +236,9 @@ def test_work_is_counted_logged_and_reported_as_progress(path, caplog):
         stats = db.stats()
     assert caplog.text.count("flushed") == stats.flushes > 5
     assert "compacted" in caplog.text
-    assert stats.write_amplification == pytest.approx(1 + stats.compacted_bytes / stats.flushed_bytes)
+    assert stats.write_amplification == pytest.approx(
+        1 + stats.compacted_bytes / stats.flushed_bytes
+    )
     assert 0 < stats.stall_seconds < stats.compaction_seconds
     assert seen == sorted(seen)
     assert seen[-1][0] == seen[-1][1] > 0
@@ -243,6 +254,7 @@ def test_chdir_after_opening_is_harmless(tmp_path, monkeypatch):
 
 def test_stray_files_are_left_alone(path):
     strays = {".DS_Store": b"1", "notes.log": b"2", "7.log": b"3", "000001.ldb.bak": b"4"}
+    strays["20240101.log"] = b"09:00 started\n"
     path.mkdir()
     for name, data in strays.items():
         (path / name).write_bytes(data)
@@ -258,3 +270,13 @@ def test_errors_survive_pickling():
     error = pickle.loads(pickle.dumps(minilsm.CorruptionError("bad", "f.ldb", 7)))
     assert (error.reason, error.path, error.offset) == ("bad", "f.ldb", 7)
     assert pickle.loads(pickle.dumps(minilsm.StorageError(28, "full", "f"))).errno == 28
+
+
+def test_flags_are_taken_as_true_or_false_in_both_builds(db):
+    db.put(b"a", b"1", sync=1)
+    with db.write_batch(sync=None) as batch:
+        batch.put(b"b", b"2")
+    assert (db.get(b"a", fill_cache=0), list(db.keys(reverse=1))) == (b"1", [b"b", b"a"])
+    cache = ShardedLRUCache(16, strict_capacity_limit=0)
+    cache.release(cache.insert(b"k", 1, 1), erase_if_last_ref=1)
+    assert cache.total_charge() == 0

@@ -34,7 +34,9 @@ def test_sources_are_asked_newest_first_and_one_file_a_level(path):
     assert [it.source for it in steps[:2]] == ["memtable", "immutable memtable"]
     assert [it.file_number for it in steps[2:4]] == [newest, oldest]
     assert newest > oldest
-    assert [it.level for it in steps[2:]] == [0, 0, *(it.level for it in levels[1:])][: len(steps) - 2]
+    assert [it.level for it in steps[2:]] == [0, 0, *(it.level for it in levels[1:])][
+        : len(steps) - 2
+    ]
     assert [it.outcome for it in steps] == ["absent"] * (len(steps) - 1) + ["found"]
     assert steps[-1].level >= 2
 
@@ -90,7 +92,9 @@ def test_the_filter_ends_most_searches_for_missing_keys(db):
         assert key(i) + b"." not in db
     stats = db.stats()
     assert stats.filter_checks == 1999
-    assert stats.filter_rejections == 1999 - stats.block_cache.hits - stats.block_cache.misses > 1900
+    assert (
+        stats.filter_rejections == 1999 - stats.block_cache.hits - stats.block_cache.misses > 1900
+    )
 
 
 def test_open_files_stay_within_the_limit(path):

@@ -84,7 +84,11 @@ def eventually(condition):
 
 def child_environment():
     """Makes a child process load the same build as this one."""
-    return {**os.environ, "PYTHONPATH": str(Path(minilsm.__file__).parents[1]), "PYTHONSAFEPATH": ""}
+    return {
+        **os.environ,
+        "PYTHONPATH": str(Path(minilsm.__file__).parents[1]),
+        "PYTHONSAFEPATH": "",
+    }
 
 
 def python(*args, cwd=None, **options):

@@ -1,0 +1,169 @@
+"""Whatever the bytes, and even behind valid checksums, only CorruptionError may come out."""
+
+import random
+import shutil
+import struct
+from contextlib import suppress
+
+import pytest
+
+import minilsm
+from minilsm import DB, CorruptionError, UnsupportedError, fs
+from minilsm.checksum import checksum
+from minilsm.db.batch import decode_batch
+from minilsm.db.log import LogReader, LogWriter
+from minilsm.db.version_edit import decode_edit
+from minilsm.keys import Order
+from minilsm.table.block import BlockCursor, decode_block, search_block
+from minilsm.table.block_builder import BlockBuilder
+from minilsm.table.bloom import Filter, FilterBuilder
+from minilsm.table.compression import CODECS, compress, decompress
+from minilsm.table.format import decode_footer
+from minilsm.table.lookup import Lookup
+
+from support.stores import fill, key, only
+
+NASTY = [b"\0" * 4, b"\xff" * 4, b"\xff" * 8 + b"\x7f", b"\xff" * 10, b"\x80", b"\xff\xff\xff\x7f"]
+
+
+def mutate(rng, data, keep_size=False):
+    out = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        at = (
+            rng.randrange(len(out) + 1)
+            if rng.random() < 0.8
+            else max(len(out) - rng.randint(1, 12), 0)
+        )
+        piece = rng.choice([*NASTY, *[rng.randbytes(1)] * 6, bytes([rng.randrange(12)])])
+        out[at : at + (len(piece) if keep_size else rng.choice([0, 1, len(piece), 50]))] = piece
+    return bytes(out[: len(data)] if keep_size else out)
+
+
+def fuzz(seeds, decode, rounds=3000):
+    rng, refused = random.Random(0), 0
+    for _ in range(rounds):
+        try:
+            decode(mutate(rng, rng.choice(seeds)))
+        except CorruptionError:
+            refused += 1
+    assert 0 < refused < rounds
+
+
+def records_of(file):
+    return list(iter(LogReader(file.read_bytes()).read, None))
+
+
+@pytest.fixture
+def small(tmp_path, disk):
+    with DB.open(tmp_path / "small", block_size=256, compression=None) as db:
+        for seed in range(2):
+            fill(db, 40, 10, seed)
+            db.compact() if seed == 0 else db.flush()
+        with db.write_batch() as batch:
+            batch.put(b"a", b"b" * 200)
+            batch.delete(key(3))
+        db.put(b"c", b"d")
+    return tmp_path / "small"
+
+
+def test_batches(small):
+    fuzz(records_of(only(small, "*.log")), decode_batch)
+
+
+def test_version_edits(small):
+    fuzz(records_of(only(small, "MANIFEST-*")), decode_edit)
+
+
+@pytest.mark.parametrize("use", ["search", "forward", "backward", "index"])
+def test_blocks(use):
+    builder = BlockBuilder(3)
+    for i in range(12):
+        builder.add(key(i // 2), (20 - i) << 8 | 1, b"v" * i * i)
+
+    def decode(block):
+        cursor = BlockCursor(Order())
+        cursor.load(block)
+        if use == "index":
+            decode_block(block)
+            cursor.check_restarts()
+        for target in (key(0), key(3), b"z", None):
+            if use == "search":
+                search_block(block, Lookup(target or b"", 10, True), Order())
+            elif use != "index":
+                valid = cursor.seek(target) if use == "forward" else cursor.seek_before(target)
+                while valid:
+                    cursor.value()
+                    valid = cursor.next() if use == "forward" else cursor.prev()
+
+    fuzz([builder.finish()], decode)
+
+
+def test_filters():
+    builder = FilterBuilder(10)
+    for i in range(9):
+        builder.add(key(i))
+        builder.start_block(i * 1500)
+    fuzz([builder.finish()], lambda it: [Filter(it).may_contain(i << 11, 12345) for i in range(9)])
+
+
+@pytest.mark.parametrize("codec", CODECS[1:])
+def test_codecs(codec):
+    stored = compress(b"".join(key(i) for i in range(200)), codec)
+    fuzz([stored[:-1]], lambda it: decompress(it, stored[-1]), 1500)
+
+
+def damage_table(rng, file):
+    data = bytearray(file.read_bytes())
+    metaindex, index = decode_footer(bytes(data[-48:]), len(data))
+    blocks = [(it["offset"], it["size"]) for it in minilsm.dump(file) if it["type"] == "block"]
+    filter_at = sum(blocks[-1]) + 5
+    blocks += [(filter_at, metaindex[0] - 5 - filter_at), metaindex, index, index, None]
+    if block := rng.choice(blocks):
+        start, end = block[0], sum(block) + 1  # with the codec byte
+        data[start:end] = mutate(rng, data[start:end], keep_size=True)
+        data[end : end + 4] = struct.pack("<I", checksum(bytes(data[start:end])))
+    else:
+        data[-48:-38] = mutate(rng, data[-48:-38], keep_size=True)
+    file.write_bytes(data)
+
+
+def damage_records(rng, file):
+    if rng.random() < 0.3:
+        file.write_bytes(mutate(rng, file.read_bytes()))
+        return
+    records = records_of(file)
+    at = rng.randrange(len(records))
+    records[at] = mutate(rng, records[at])
+    writer = LogWriter(fs.WriteFile(str(file)))
+    for record in records:
+        writer.add_record(record)
+
+
+def use_everything(path):
+    with DB.open(path) as db:
+        for i in range(0, 40, 5):
+            db.get(key(i))
+        list(db.items()), list(db.items(reverse=True)), db.approximate_size(key(3), key(30))
+        db.put(b"x", b"y")
+        db.compact()
+
+
+@pytest.mark.parametrize("pattern", ["*.ldb", "*.log", "MANIFEST-*"])
+def test_whole_files(small, path, pattern):
+    rng, refused = random.Random(0), 0
+    for _ in range(250):
+        shutil.copytree(small, path)
+        file = rng.choice(sorted(path.glob(pattern)))
+        (damage_table if pattern == "*.ldb" else damage_records)(rng, file)
+        # Behind a valid checksum, another codec or comparator is what the file really says.
+        with suppress(UnsupportedError):
+            list(minilsm.dump(file))
+            minilsm.verify(path)
+            try:
+                use_everything(path)
+            except CorruptionError:
+                refused += 1
+                minilsm.repair(path)
+                use_everything(path)
+        shutil.rmtree(path)
+    assert refused > 50

@@ -1,0 +1,72 @@
+"""A short history that passes through every state of the files, and what it may leave behind."""
+
+import random
+
+from minilsm import DB
+
+from support.stores import key
+
+# Some values span log pages, and the MANIFEST rolls over within a few edits.
+OPTIONS = {"write_buffer_size": 12_000, "max_file_size": 2048, "block_size": 1024}
+
+
+class Workload:
+    """states[n] is the database after n batches; `acknowledged` and `durable` are such n."""
+
+    def __init__(self, path, seed=0, writes=45):
+        self.writes = writes
+        self.options = {**OPTIONS, "write_buffer_size": writes * 270}
+        self.path, self.rng = path, random.Random(seed)
+        self.states, self.acknowledged, self.durable = [{}], 0, 0
+        self.db = None
+
+    def steps(self):
+        """Each is a call that may fail."""
+        yield self.open
+        for round_ in range(3):
+            for i in range(self.writes):
+                yield lambda i=i: self.write(sync=i % 11 == 3)
+            if round_ == 1:
+                yield self.compact
+            yield self.crash if round_ == 0 else self.close
+            if round_ < 2:
+                yield self.open
+
+    def open(self):
+        self.db = DB.open(self.path, **self.options)
+
+    def write(self, sync):
+        rng, state = self.rng, dict(self.states[self.acknowledged])
+        self.states.append(state)
+        with self.db.write_batch(sync=sync) as batch:
+            state[b"count"] = key(len(self.states))  # so that no two states are alike
+            batch.put(b"count", state[b"count"])
+            for _ in range(rng.randint(1, 3)):
+                name = key(rng.randrange(40)) * 12  # long, to fill the MANIFEST
+                if rng.random() < 0.2:
+                    state.pop(name, None)
+                    batch.delete(name)
+                else:
+                    state[name] = rng.randbytes(rng.choice([20, 100, 300, 300, 300, 3000]))
+                    batch.put(name, state[name])
+        self.acknowledged = len(self.states) - 1
+        if sync:
+            self.durable = self.acknowledged
+
+    def compact(self):
+        self.db.compact()
+
+    def close(self):
+        db, self.db = self.db, None
+        db.close()
+        self.durable = self.acknowledged
+
+    def crash(self):
+        """As if killed in the middle of a write: nothing is synced, and the log's tail is torn."""
+        writer = self.db._writer
+        try:
+            writer.scheduler.log.writer.file.append(b"\x01\x02\x03\x04\xff\x00\x01torn")
+        finally:
+            self.db._store.mark_closed()
+            self.db = None
+            writer._release_files()

@@ -6,6 +6,7 @@ import statistics
 from typing import Any
 
 from benchlib.runner import Row
+from benchlib.text import table
 
 
 def _median_row(rows: tuple[Row, ...]) -> Row:
@@ -50,13 +51,6 @@ def _optional(value: Any, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def _table(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
-
-
 def render(results: list[Row]) -> list[str]:
     if not results:
         return []
@@ -80,7 +74,7 @@ def render(results: list[Row]) -> list[str]:
         for peer in peers:
             cells += [_time(result["engines"][peer]), _optional(result["ratios"].get(peer), ".2f")]
         rows.append(cells)
-    return [*_table(rows), "", *filter(None, notes)]
+    return [*table(rows), "", *filter(None, notes)]
 
 
 def _notes(name: str, engine: str, row: Row) -> str:

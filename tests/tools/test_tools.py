@@ -1,0 +1,87 @@
+"""The scripts run and count correctly. No test looks at their timings."""
+
+import importlib.util
+import json
+
+import pytest
+
+from minilsm import DB
+
+from support.stores import REPOSITORY, contents, files, python
+
+
+def tool(name, *args):
+    return python(REPOSITORY / "tools" / f"{name}.py", *args, text=True)
+
+
+def results(name, *args):
+    run = tool(name, *args, "--json")
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout)["results"]
+
+
+EVERYTHING = (
+    "fillsync,fill100K,readrandom,fillbatch,fillseq,readseq,readreverse,readrandom,readhot,"
+    "readmissing,seekrandom,overwrite,ycsba,ycsbb,ycsbc,readwhilewriting,open,compact,settle,"
+    "stats,deleteseq,readseq,fillrandom,deleterandom,readrandom"
+)
+
+
+def test_db_bench_runs_everything_and_its_peers_find_the_same_keys():
+    peers = [it for it in ("plyvel", "rocksdict", "lmdb") if importlib.util.find_spec(it)]
+    compare = ",".join([*peers, "sqlite"])
+    rows = results("db_bench", "--num=1500", "--benchmarks", EVERYTHING, "--compare", compare)
+    assert [row["name"] for row in rows] == EVERYTHING.split(",")
+    found = [row["engines"]["minilsm"]["found"] for row in rows]
+    assert (found[5:11], found[14], found[21]) == ([1500] * 4 + [0, 1500], 1500, 0)
+    assert 0 < found[-1] < 1500
+    for row, ours in zip(rows, found, strict=True):
+        assert {it.get("found", ours) for it in row["engines"].values()} == {ours}
+    assert set(rows[4]["ratios"]) == set(compare.split(","))
+
+
+@pytest.mark.parametrize("cache", ["--cache_type=clock", "--secondary_cache_size=1000000"])
+def test_db_bench_prints_hit_rates_and_latencies(cache):
+    flags = "--num=3000 --cache_size=200000 --threads=2 --key_size=8-40 --histogram".split()
+    text = tool("db_bench", *flags, cache, "--benchmarks=fillseq,compact,readrandom").stdout
+    for words in ("micros/op", "MB/s", "3000 of 3000", "table hits", "block hits", "p99.9"):
+        assert words in text
+    assert ("secondary hits" in text) == ("secondary" in cache)
+
+
+def test_db_bench_checks_what_it_reads(path):
+    results("db_bench", "--num=100", "--benchmarks=fillseq", "--db", path)
+    again = ["--num=100", "--benchmarks=fillseq,readrandom", "--db", path, "--use_existing_db=1"]
+    assert [it["engines"]["minilsm"]["found"] for it in results("db_bench", *again)] == [100]
+    with DB.open(path) as db:
+        for key in contents(path):
+            db.put(key, b"wrong")
+    assert "wrong value" in tool("db_bench", *again).stderr
+
+
+def test_db_bench_never_wipes_a_directory_that_is_not_a_database(path):
+    path.mkdir()
+    (path / "thesis.txt").write_text("mine")
+    assert "no database" in tool("db_bench", "--num=10", "--db", path).stderr
+    assert files(path) == {"thesis.txt": b"mine"}
+
+
+def test_cache_bench_shows_that_the_pool_and_the_clock_resist_scans():
+    flags = "--workloads=zipf-scans --keys=20000 --ops=40000 --capacities=1000 --threads=1".split()
+    (row,) = results("cache_bench", *flags)
+    ratios = {name: it["hit_ratio"] for name, it in row["policies"].items()}
+    assert min(ratios["clock"], ratios["lru-pool"]) > ratios["lru"]
+    assert ratios["lru"] == pytest.approx(ratios["cachetools"], abs=0.01)
+
+
+def test_cache_bench_replays_a_trace(path):
+    path.write_bytes(b"a\r\nb\n\na\na")
+    (row,) = results("cache_bench", "--trace", path, "--capacities=100", "--threads=1")
+    assert {it["hit_ratio"] for it in row["policies"].values()} == {0.5}
+
+
+def test_killed_writers_lose_nothing():
+    run = tool("stress", "--kills=8", "--readers=1", "--seed=1")
+    assert run.returncode == 0, run.stderr
+    assert "8 kills" in run.stdout
+    assert " 0 " not in run.stdout  # batches were written, and the reader checked them

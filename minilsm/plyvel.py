@@ -361,6 +361,12 @@ class Snapshot(_RawReader):
 
     release = close
 
+    def iterator(self, **options: Any) -> Iterator:
+        # plyvel reports a closed snapshot ahead of a wrong range.
+        checks = options.get("verify_checksums", False), options.get("fill_cache", True)
+        self._cursor(*checks).close()
+        return super().iterator(**options)
+
 
 class WriteBatch:
     """What write_batch() returns. Unlike minilsm's own, it can be written more than once."""
@@ -502,8 +508,6 @@ class Iterator(_Closing):
         except minilsm.Error as error:
             raise _translated(error) from error
 
-    next = __next__
-
     def prev(self) -> Any:
         return _call(self._up if self._reverse else self._down)
 
@@ -573,26 +577,25 @@ class Iterator(_Closing):
         elif gap is _Gap.AT_START or (gap is _Gap.BEFORE_CURSOR and not cursor.prev()):
             self._gap = _Gap.AT_START
             raise StopIteration
+        if self._with_key and len(cursor.key()) < self._hidden:  # plyvel: SystemError
+            self._gap = _Gap.AT_START
+            raise StopIteration
         entry = self._entry()
         inside = cursor.prev() and not self._is_below(self._low_included)
         self._gap = _Gap.AFTER_CURSOR if inside else _Gap.AT_START
         return entry
 
 
+def _maintain(tool: Callable[..., object], name: object, **options: object) -> None:
+    with suppress(minilsm.NotFoundError):  # no error in plyvel
+        tool(_path(name), **options)
+
+
 def repair_db(name: str | bytes, **options: Any) -> None:
     """plyvel.repair_db."""
-    try:
-        minilsm.repair(_path(name), **_options(**options))
-    except minilsm.NotFoundError as error:
-        raise IOError(str(error)) from error
-    except minilsm.Error as error:
-        raise _translated(error) from error
+    _call(_maintain, minilsm.repair, name, **_options(**options))
 
 
 def destroy_db(name: str | bytes) -> None:
     """plyvel.destroy_db."""
-    try:
-        with suppress(minilsm.NotFoundError):
-            minilsm.destroy(_path(name))
-    except minilsm.Error as error:
-        raise _translated(error) from error
+    _call(_maintain, minilsm.destroy, name)

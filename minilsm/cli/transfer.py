@@ -93,7 +93,7 @@ def import_(
 
     hints = Hints(key_column, value_column, header, delimiter)
     with click.open_file(file, "rb") as source, tempfile.TemporaryFile() as spool:
-        size = os.fstat(source.fileno()).st_size if source.seekable() else 0
+        size = os.path.getsize(file) if file != "-" and source.seekable() else 0
         try:
             lines = Lines(source, encoding)
             form = form or _format_of(file) or ("jsonl" if lines.look_like_json() else "csv")

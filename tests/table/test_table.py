@@ -23,7 +23,10 @@ entries = st.dictionaries(st.tuples(keys, st.integers(0, 3)), st.none() | st.bin
 @given(entries, st.lists(keys), st.integers(1, 5), st.booleans())
 def test_a_block_agrees_with_a_sorted_list(stored, others, interval, share_tags):
     rows = sorted(
-        ((key, sequence << 8 | (value is not None), value) for (key, sequence), value in stored.items()),
+        (
+            (key, sequence << 8 | (value is not None), value)
+            for (key, sequence), value in stored.items()
+        ),
         key=lambda row: (row[0], -row[1]),
     )
     builder = BlockBuilder(interval)

@@ -39,7 +39,7 @@ INVISIBLE: Final = 3
 
 _KEY_SIZE: Final = 16
 _MAX_COUNTDOWN: Final = 3
-_LOW_COUNTDOWN: Final = 1
+_LOW_COUNTDOWN: Final = 0  # an entry that is never hit goes at the hand's first visit
 _SWEEP_STEP: Final = 4
 _LOAD_FACTOR: Final = 0.7  # when full of entries of the estimated charge
 _MAX_LOAD_FACTOR: Final = 0.84  # beyond it probes grow long, so inserts evict
@@ -181,7 +181,7 @@ class ClockCache(Shard):
     def _find(self, key: bytes, hash: i64) -> ClockHandle | None:
         index = hash
         step = _step(hash)
-        for _ in range(self._mask + 1):
+        for _probe in range(self._mask + 1):
             slot = self.slots[index & self._mask]
             entry = slot.entry
             if entry is not None and entry.hash == hash:

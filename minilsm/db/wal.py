@@ -30,21 +30,36 @@ class WriteAheadLog:
         self._lock: Final = threading.RLock()  # guards the fields below
         self._previous = previous  # the older log, until a table holds its writes
         self._synced: i64 = 0
+        self._under_way = threading.RLock()  # held during the latest fsync
         self._name_synced = False
         self._retired = False
         self.failure: BaseException | None = None
 
     def sync(self, size: i64) -> None:
         """Make the first `size` bytes durable, and all older logs."""
+        # Wait out an fsync that is under way without queueing for the lock: the lock is not
+        # fair, and whoever waits on it cannot leave when another's fsync has covered it.
+        waited = None
+        while self._synced < size and self._under_way is not waited:
+            waited = self._under_way
+            with waited:
+                pass
+        if self._synced >= size > 0:  # and the older logs were synced before that
+            return
         with self._lock:
             if self._previous is not None:
                 self._previous.sync(self._previous.writer.size)
-            if self._retired or self._synced >= size:
-                return
-            # After a failed fsync the kernel may forget the pages, and a retry would lie.
-            if self.failure is not None:
-                code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
-                raise StorageError(code, "an earlier sync failed", self.writer.file.path)
+            if not self._retired and self._synced < size:
+                self._sync_all()
+
+    def _sync_all(self) -> None:
+        # After a failed fsync the kernel may forget the pages, and a retry would lie.
+        if self.failure is not None:
+            code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
+            raise StorageError(code, "an earlier sync failed", self.writer.file.path)
+        gate = threading.RLock()
+        with gate:
+            self._under_way = gate
             size = self.writer.size
             try:
                 self.writer.file.sync()

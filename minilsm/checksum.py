@@ -1,17 +1,35 @@
-"""Masked CRC-32C. Apart from coding.py because importing crc32c is slow.
+"""Masked CRC-32C.
 
 A stored CRC is rotated and offset, so that data with CRCs inside it still checksums well.
 """
 
 from collections.abc import Callable
+from importlib import import_module
+from importlib.machinery import ExtensionFileLoader, PathFinder
+from importlib.util import module_from_spec
 from typing import Final
 
-import crc32c as _library
 from mypy_extensions import u32
 
 from minilsm.coding import MASK32
 
-crc32c: Final[Callable[..., int]] = _library.crc32c
+
+def _load_crc32c() -> Callable[..., int]:
+    """The crc32c package takes 50 ms to import, a third of a `minilsm get`, to look up its own
+    version. So load just its extension module, if that is where it is known to be."""
+    package = PathFinder.find_spec("crc32c")
+    places = package.submodule_search_locations if package else None
+    spec = PathFinder.find_spec("crc32c._crc32c", places) if places else None
+    if spec is not None and isinstance(spec.loader, ExtensionFileLoader):
+        module = module_from_spec(spec)
+        spec.loader.exec_module(module)
+    else:
+        module = import_module("crc32c")
+    function: Callable[..., int] = module.crc32c
+    return function
+
+
+crc32c: Final = _load_crc32c()
 
 _MASK_DELTA: Final = 0xA282EAD8
 _POLYNOMIAL: Final = 0x82F63B78

@@ -35,7 +35,7 @@ def test_every_public_name_exists_and_is_documented(module):
 def test_help_does_not_import_the_engine():
     imports = python("-X", "importtime", "-m", "minilsm", "--help", text=True).stderr
     assert "click" in imports
-    assert "crc32c" not in imports
+    assert "minilsm.fs" not in imports
 
 
 def test_imports_point_one_way():
@@ -52,3 +52,11 @@ def test_the_product_never_imports_plyvel(path):
         "plyvel.DB(sys.argv[1], create_if_missing=True).close(); print('plyvel' in sys.modules)"
     )
     assert run_script(script, path) == "False\n"
+
+
+def test_the_checksum_is_crc32c_however_it_is_loaded():
+    script = (
+        "import sys; from minilsm.checksum import crc32c as ours; print('crc32c' in sys.modules)\n"
+        "import crc32c; print(ours(b'123456789') == crc32c.crc32c(b'123456789') == 0xE3069283)"
+    )
+    assert run_script(script).split() == ["False", "True"]

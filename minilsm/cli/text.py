@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import sys
 
 _NAMED = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
@@ -34,6 +33,8 @@ def show(line: str = "") -> None:
 
 
 def show_json(document: object) -> None:
+    import json
+
     show(json.dumps(document, indent=1))
 
 

@@ -5,21 +5,23 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Final, Unpack, final
+from typing import TYPE_CHECKING, Any, Final, Unpack, final
 
 from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
-from minilsm.db.checkpoint import checkpoint
-from minilsm.db.explain import Explanation, explain
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle import Lifecycle
 from minilsm.db.opening import open_store, read_view
 from minilsm.db.options import OpenOptions, Options
 from minilsm.db.snapshot import Readable, Snapshot
-from minilsm.db.stats import Stats, approximate_size, collect_stats
 from minilsm.db.store import Store
 from minilsm.db.write_batch import WriteBatch
 from minilsm.db.writer import Writer
 from minilsm.errors import ReadOnlyError
+
+# These are imported by the methods that use them, to keep a short program's start quick.
+if TYPE_CHECKING:
+    from minilsm.db.explain import Explanation
+    from minilsm.db.stats import Stats
 
 
 @final
@@ -114,18 +116,26 @@ class DB(Readable):
 
     def approximate_size(self, start: Data | None = None, stop: Data | None = None) -> int:
         """Return about how many bytes of tables hold [start, stop). The memtable is left out."""
+        from minilsm.db.stats import approximate_size
+
         return approximate_size(self._store, as_bound(start), as_bound(stop))
 
     def stats(self) -> Stats:
         """Return the sizes of the levels, and counters for the caches, filters and compaction."""
+        from minilsm.db.stats import collect_stats
+
         return collect_stats(self._store, self._writer)
 
     def explain(self, key: Data, *, fill_cache: Flag = True) -> Explanation:
         """Look `key` up as get() does, and return each step that the lookup took."""
+        from minilsm.db.explain import explain
+
         return explain(self._store, as_key(key), bool(fill_cache))
 
     def checkpoint(self, path: str | os.PathLike[str]) -> None:
         """Make a consistent, durable copy in a new directory, by hard links where it can."""
+        from minilsm.db.checkpoint import checkpoint
+
         checkpoint(self._store, Directory(path))
 
     def refresh(self) -> None:

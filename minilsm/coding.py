@@ -1,7 +1,8 @@
 """Varints, byte-string primitives and LevelDB's hash.
 
 Compiled, native integers wrap; interpreted, they grow. Arithmetic here is masked or bounded so
-that both builds agree.
+that both builds agree. An `int()` around a native integer, here and elsewhere, lets mypyc pass it
+as another native type without making an object of it.
 """
 
 from typing import Final
@@ -20,9 +21,9 @@ _HASH_FACTOR: Final = 0xC6A4A793
 def write_varint(out: BytesWriter, value: i64) -> None:
     """Seven bits a byte, lowest first; the top bit says that more follow."""
     while value >= 0x80:
-        out.append((value & 0x7F) | 0x80)
+        out.append(int(value & 0x7F | 0x80))
         value >>= 7
-    out.append(value)
+    out.append(int(value))
 
 
 def read_varint(data: bytes, pos: i64, end: i64) -> tuple[i64, i64]:

@@ -152,6 +152,10 @@ class WriteFile(_File):
         except OSError as error:
             raise _failure(error, self.path) from None
 
+    def reserve(self, size: int) -> tuple[Callable[[bytes], object], int]:
+        """Return the cheapest way to append, and for how many bytes it holds: `size` or more."""
+        return self.append, 1 << 60
+
     def sync(self) -> None:
         try:
             _sync(self._fd)
@@ -168,6 +172,7 @@ class _MappedFile(WriteFile):
 
     _SMALLEST_WINDOW = 1 << 16
     _LARGEST_WINDOW = 1 << 20
+    _POPULATE_WRITE = 23  # MADV_POPULATE_WRITE, from Linux 5.14
 
     def __init__(self, path: str, keep: int = 0) -> None:
         super().__init__(path, keep)
@@ -175,13 +180,13 @@ class _MappedFile(WriteFile):
         self._start = keep  # the window's offset in the file
 
     def append(self, data: bytes) -> None:
-        if self._window is not None:
-            try:
-                self._window.write(data)
-                return
-            except ValueError:  # it does not fit, and nothing was copied
-                pass
-        self._move_window(len(data)).write(data)
+        self.reserve(len(data))[0](data)
+
+    def reserve(self, size: int) -> tuple[Callable[[bytes], object], int]:
+        window = self._window
+        if window is None or window.tell() + size > len(window):
+            window = self._move_window(size)
+        return window.write, len(window) - window.tell()
 
     def _unmap(self) -> int:
         """Drop the window and return the length of the data."""
@@ -200,6 +205,9 @@ class _MappedFile(WriteFile):
             window = mmap.mmap(self._fd, size, offset=start)
         except OSError as error:
             raise _failure(error, self.path) from None
+        if start > 0:  # one call is cheaper than a fault for each page, if all will be written
+            with suppress(OSError):
+                window.madvise(self._POPULATE_WRITE)
         window.seek(end - start)
         self._start, self._window = start, window
         return window

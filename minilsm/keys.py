@@ -137,15 +137,10 @@ class Order:
         else:
             keys.sort(key=self.sort_key())
 
-    def bisect(self, keys: list[bytes], key: bytes, low: i64, high: i64) -> i64:
-        """The first position in keys[low:high] whose key is not before `key`."""
-        while low < high:
-            middle = (low + high) >> 1
-            if self.compare(keys[middle], key) < 0:
-                low = middle + 1
-            else:
-                high = middle
-        return low
+    def sort_by(self, positions: list[int], keys: list[bytes]) -> None:
+        """Sort positions by the keys that are there."""
+        ranks: list[Any] = keys if self.bytewise else list(map(self.sort_key(), keys))
+        positions.sort(key=ranks.__getitem__)
 
     def separator(self, before: bytes, after: bytes) -> bytes:
         """A short key k with before <= k < after, for an index; `before` if there is none."""
@@ -167,7 +162,9 @@ def _word_at(key: bytes, start: i64) -> u64:
         return (read_u64_be(key, size - 8) << (missing * 8)) & 0xFFFFFFFFFFFFFFFF
     word: u64 = 0
     for pos in range(start, start + 8):
-        word = (word << 8) | (key[pos] if pos < size else 0)
+        word <<= 8
+        if pos < size:
+            word |= key[pos]
     return word
 
 
@@ -193,16 +190,22 @@ class SortedKeys:
         self._prefix: Final = prefix
         self._words: Final = words
 
+    def is_at(self, position: i64, key: bytes) -> bool:
+        """Whether `key` is the one at `position`. Mostly the integers alone can say no."""
+        if self._order.bytewise and self._words[position] != _word_at(key, len(self._prefix)):
+            return False
+        return self._order.equal(self.keys[position], key)
+
     def find(self, key: bytes) -> i64:
         """The position of the first key that is not before `key`; len(keys) if there is none."""
         words = self._words
         count: i64 = len(words)
         if count == 0:
-            return self._order.bisect(self.keys, key, 0, len(self.keys))
+            return self._bisect(key, 0, len(self.keys))
         skip: i64 = len(self._prefix)
         outside = compare_slice(key, 0, min(skip, len(key)), self._prefix)
         if outside != 0:
-            return 0 if outside < 0 else count
+            return 0 if outside < 0 else int(count)
         word = _word_at(key, skip)
         low: i64 = 0
         high = count
@@ -213,6 +216,15 @@ class SortedKeys:
             else:
                 high = middle
         if low < count and words[low] == word:
-            tied = low + 1 < count and words[low + 1] == word
-            return self._order.bisect(self.keys, key, low, count if tied else low + 1)
+            high = count if low + 1 < count and words[low + 1] == word else low + 1
+            return self._bisect(key, low, high)
+        return low
+
+    def _bisect(self, key: bytes, low: i64, high: i64) -> i64:
+        while low < high:
+            middle = (low + high) >> 1
+            if self._order.compare(self.keys[middle], key) < 0:
+                low = middle + 1
+            else:
+                high = middle
         return low

@@ -63,6 +63,7 @@ def test_sorted_keys_find_what_bisect_finds(prefix, stored, wanted):
     index = SortedKeys(stored, Order())
     for key in stored + wanted + [prefix + key for key in wanted]:
         assert index.find(key) == bisect.bisect_left(stored, key)
+        assert [index.is_at(i, key) for i in range(len(stored))] == [it == key for it in stored]
 
 
 @given(keys, keys)

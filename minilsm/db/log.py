@@ -8,6 +8,7 @@ it crosses blocks. The last six bytes or fewer of a block are zeros.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Final, final
 
 from librt.strings import BytesWriter, read_u16_le, read_u32_le, write_u16_le, write_u32_le
@@ -35,7 +36,8 @@ class LogWriter:
     def __init__(self, file: fs.WriteFile, size: i64 = 0) -> None:
         self.file: Final = file
         self.size = size
-        self._append: Final = file.append
+        self._write: Callable[[bytes], object] = file.append
+        self._reserved: i64 = 0  # bytes for which _write is good
         self._record = BytesWriter()
         self._fragment: Final = BytesWriter()
 
@@ -60,7 +62,6 @@ class LogWriter:
             room = BLOCK_SIZE - (self.size & (BLOCK_SIZE - 1))
             if room < HEADER_SIZE:
                 self._append(bytes(room))
-                self.size += room
                 continue
             end = min(size, start + room - HEADER_SIZE)
             if first:
@@ -82,7 +83,13 @@ class LogWriter:
         write_u16_le(out, len(body) - 1)
         out.write(body)
         self._append(out.getvalue())
-        self.size += len(out)
+
+    def _append(self, data: bytes) -> None:
+        if len(data) > self._reserved:
+            self._write, self._reserved = self.file.reserve(len(data))
+        self._write(data)
+        self._reserved -= len(data)
+        self.size += len(data)
 
 
 def skip_padding(pos: i64) -> i64:

@@ -17,7 +17,7 @@ from librt.vecs import append, vec
 from mypy_extensions import i64
 
 from minilsm.db.batch import Batch
-from minilsm.keys import DELETE, PUT, Order, make_tag
+from minilsm.keys import DELETE, PUT, Order, SortedKeys, make_tag
 from minilsm.table.cursor import Source
 from minilsm.table.lookup import Lookup
 
@@ -42,7 +42,7 @@ class MemTable:
         self.newest: Final[dict[bytes, int]] = {}
         self._distinct: Final[list[bytes]] = []  # the keys of `newest`, in order of arrival
         self._sort_lock: Final = Lock()
-        self._sorted: tuple[int, list[list[bytes]]] = (0, [])  # how many keys, in which runs
+        self._sorted: tuple[int, list[SortedKeys]] = (0, [])  # how many keys, in which runs
 
     def add(self, key: bytes, sequence: i64, value: bytes | None) -> None:
         """Add an entry. It is visible once the caller has moved `self.sequence` up to it."""
@@ -57,11 +57,13 @@ class MemTable:
         self.size += len(key) + ENTRY_OVERHEAD
         if not self.order.bytewise:
             key = self._first_spelling(key)
-        older = self.newest.get(key, _NONE)
-        self.older = append(self.older, older)
-        self.newest[key] = position
-        if older == _NONE:
+        older = self.newest.setdefault(key, position)
+        if older == position:
+            self.older = append(self.older, _NONE)
             self._distinct.append(key)
+        else:
+            self.older = append(self.older, older)
+            self.newest[key] = position
 
     def apply(self, batch: Batch, sequence: i64) -> None:
         """Add a batch whose first write has `sequence`, and make it visible."""
@@ -82,24 +84,37 @@ class MemTable:
         """The position of the newest entry of `key` up to `max_tag`."""
         position: i64 = self.newest.get(key, _NONE)
         while position != _NONE and self.tags[position] > max_tag:
+            if position == len(self.older):  # a new key, which add() is still linking
+                return _NONE
             position = self.older[position]
         return position
 
-    def sources(self, sequence: i64, all_versions: bool) -> list[Source]:
-        """Sources that between them have each key's newest entry up to `sequence`, or all."""
-        return [_Run(self, run, make_tag(sequence, PUT), all_versions) for run in self._runs()]
+    def sources(self, sequence: i64) -> list[Source]:
+        """Sources that between them have each key's newest entry up to `sequence`."""
+        return [_Run(self, run, make_tag(sequence, PUT)) for run in self._runs()]
 
-    def _runs(self) -> list[list[bytes]]:
+    def history(self) -> Source:
+        """Every visible entry of a memtable that no longer changes, for one walk forwards."""
+        count: i64 = len(self.tags)
+        while count > 0 and self.tags[count - 1] >> 8 > self.sequence:
+            count -= 1
+        # Sorting positions spares the walk a dict lookup for each key. The sort is stable, so
+        # a key's entries stay newest first.
+        positions = list(range(int(count) - 1, -1, -1))
+        self.order.sort_by(positions, self.keys)
+        return _History(self, positions)
+
+    def _runs(self) -> list[SortedKeys]:
         with self._sort_lock:
             count, runs = self._sorted
             if count < len(self._distinct):
                 fresh = self._distinct[count:]
                 count += len(fresh)
                 runs = runs.copy()
-                while runs and len(runs[-1]) < _RUN_RATIO * len(fresh):
-                    fresh = runs.pop() + fresh
+                while runs and len(runs[-1].keys) < _RUN_RATIO * len(fresh):
+                    fresh = runs.pop().keys + fresh
                 self.order.sort(fresh)
-                runs.append(fresh)
+                runs.append(SortedKeys(fresh, self.order))
                 self._sorted = (count, runs)
             return runs
 
@@ -107,58 +122,76 @@ class MemTable:
         """A custom order may equate different bytes. The dict knows the first that came."""
         if key not in self.newest:
             for run in self._runs():
-                at = self.order.bisect(run, key, 0, len(run))
-                if at < len(run) and self.order.compare(run[at], key) == 0:
-                    return run[at]
+                at = run.find(key)
+                if at < len(run.keys) and run.is_at(at, key):
+                    return run.keys[at]
         return key
 
 
-@final
-class _Run(Source):
-    """With `all_versions`, forwards only."""
-
-    def __init__(self, table: MemTable, keys: list[bytes], max_tag: i64, all_versions: bool):
+class _Entries(Source):
+    def __init__(self, table: MemTable) -> None:
         super().__init__()
-        self._table: Final = table
-        self._keys: Final = keys
-        self._max_tag: Final = max_tag
-        self._all_versions: Final = all_versions
-        self._index: i64 = 0
+        self.table: Final = table
+        self.index: i64 = 0
         self._position: i64 = _NONE
 
-    def seek(self, key: bytes | None) -> bool:
-        return self._walk(0 if key is None else self._bisect(key), 1)
-
-    def seek_before(self, key: bytes | None) -> bool:
-        return self._walk((len(self._keys) if key is None else self._bisect(key)) - 1, -1)
-
-    def next(self) -> bool:
-        if self._all_versions and self._stand(self._table.older[self._position]):
-            return True
-        return self._walk(self._index + 1, 1)
-
-    def prev(self) -> bool:
-        return self._walk(self._index - 1, -1)
-
     def value(self) -> bytes:
-        value = self._table.values[self._position]
+        value = self.table.values[self._position]
         return b"" if value is None else value
 
-    def _bisect(self, key: bytes) -> i64:
-        return self._table.order.bisect(self._keys, key, 0, len(self._keys))
+    def stand(self, index: i64, position: i64) -> bool:
+        self.index = index
+        self._position = position
+        self.key = self.table.keys[position]
+        self.tag = self.table.tags[position]
+        return True
+
+
+@final
+class _History(_Entries):
+    def __init__(self, table: MemTable, positions: list[int]) -> None:
+        super().__init__(table)
+        self._positions: Final = positions
+
+    def seek(self, key: bytes | None) -> bool:
+        assert key is None
+        self.index = -1
+        return self.next()
+
+    def next(self) -> bool:
+        index = self.index + 1
+        return index < len(self._positions) and self.stand(index, self._positions[index])
+
+
+@final
+class _Run(_Entries):
+    def __init__(self, table: MemTable, run: SortedKeys, max_tag: i64) -> None:
+        super().__init__(table)
+        self._run: Final = run
+        self._keys: Final = run.keys
+        self._max_tag: Final = max_tag
+
+    def seek(self, key: bytes | None) -> bool:
+        return self._walk(self._find(key, 0), 1)
+
+    def seek_before(self, key: bytes | None) -> bool:
+        return self._walk(self._find(key, len(self._keys)) - 1, -1)
+
+    def next(self) -> bool:
+        return self._walk(self.index + 1, 1)
+
+    def prev(self) -> bool:
+        return self._walk(self.index - 1, -1)
+
+    def _find(self, key: bytes | None, otherwise: i64) -> i64:
+        if key is None:
+            return otherwise
+        return self._run.find(key)
 
     def _walk(self, index: i64, step: i64) -> bool:
-        while 0 <= index < len(self._keys):
-            if self._stand(self._table.find(self._keys[index], self._max_tag)):
-                self._index = index
-                return True
+        while index >= 0 and index < len(self._keys):
+            position = self.table.find(self._keys[index], self._max_tag)
+            if position != _NONE:
+                return self.stand(index, position)
             index += step
         return False
-
-    def _stand(self, position: i64) -> bool:
-        if position == _NONE:
-            return False
-        self._position = position
-        self.key = self._table.keys[position]
-        self.tag = self._table.tags[position]
-        return True

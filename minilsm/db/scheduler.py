@@ -157,10 +157,12 @@ class Scheduler:
     def _step_flush(self, memtable: MemTable, budget: i64) -> i64:
         job = self._flush
         if job is None:
-            snapshots = self._store.snapshot_sequences()
-            sources = memtable.sources(memtable.sequence, len(snapshots) > 0)
-            below = self.versions.current.runs
-            job = self._flush = MergeJob(sources, self.new_output(UNLIMITED, []), snapshots, below)
+            job = self._flush = MergeJob(
+                [memtable.history()],
+                self.new_output(UNLIMITED, []),
+                self._store.snapshot_sequences(),
+                self.versions.current.runs,
+            )
         budget = job.step(budget)
         if job.done:
             edit = VersionEdit()

@@ -52,9 +52,9 @@ class View:
         return self.version.get(lookup, self.tables)
 
     def memory_sources(self, sequence: i64) -> list[Source]:
-        sources = self.memtable.sources(sequence, False)
+        sources = self.memtable.sources(sequence)
         if self.immutable is not None:
-            sources += self.immutable.sources(min(sequence, self.immutable.sequence), False)
+            sources += self.immutable.sources(min(sequence, self.immutable.sequence))
         return sources
 
 

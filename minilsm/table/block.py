@@ -31,7 +31,7 @@ def _entries_end(block: bytes) -> i64:
     size: i64 = len(block)
     if size >= 4:
         end = size - 4 - 4 * _u32_at(block, size - 4)
-        if end == 0 or 0 < end < size - 4:
+        if end == 0 or (end > 0 and end < size - 4):
             return end
     raise CorruptionError("a block's restart count is impossible")
 
@@ -57,10 +57,11 @@ def _entry_header(block: bytes, pos: i64, end: i64) -> tuple[i64, i64, i64, i64]
 def _restart_before(block: bytes, end: i64, key: bytes, order: Order) -> i64:
     """The number of the last restart whose user key is before `key`; 0 if there is none."""
     low: i64 = 0
-    high: i64 = ((len(block) - end) >> 2) - 2
+    size: i64 = len(block)
+    high = ((size - end) >> 2) - 2
     while low < high:
         middle = (low + high + 1) >> 1
-        shared, suffix, value, _ = _entry_header(block, _u32_at(block, end + 4 * middle), end)
+        shared, suffix, value, _after = _entry_header(block, _u32_at(block, end + 4 * middle), end)
         if shared != 0 or value - suffix < TAG_SIZE:
             raise CorruptionError(_BAD_ENTRY)
         if order.compare_at(block, suffix, value - suffix - TAG_SIZE, key) < 0:

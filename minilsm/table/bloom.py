@@ -12,13 +12,14 @@ from typing import Final, final
 
 from librt.strings import BytesWriter, read_u32_le, write_u32_le
 from librt.vecs import append, vec
-from mypy_extensions import i64, u32
+from mypy_extensions import i64, u8, u32
 
 from minilsm.coding import MASK32, hash32
 from minilsm.errors import CorruptionError
 
 FILTER_NAME: Final = b"filter.leveldb.BuiltinBloomFilter2"
 
+_BIT: Final = b"\x01\x02\x04\x08\x10\x20\x40\x80"
 _RANGE_BITS: Final = 11
 _MAX_PROBES: Final = 30  # more is reserved for other encodings, and matches everything
 
@@ -61,20 +62,18 @@ class FilterBuilder:
         hashes = self._hashes
         if len(hashes) == 0:
             return
-        size = int(max(64, len(hashes) * self._bits_per_key) + 7) >> 3
+        size = (max(64, int(len(hashes) * self._bits_per_key)) + 7) // 8
         out.write(b"\0" * size)
         bits: u32 = size * 8
         for h in hashes:
             delta = _delta(h)
-            for _ in range(self._probes):
-                bit = int(h % bits)
-                out[start + (bit >> 3)] |= _BIT[bit & 7]
+            for _probe in range(self._probes):
+                bit: i64 = int(h % bits)
+                mask: u8 = _BIT[bit & 7]
+                out[start + (bit >> 3)] = out[start + (bit >> 3)] | mask
                 h = (h + delta) & MASK32
-        out.append(self._probes)
+        out.append(int(self._probes))
         self._hashes = vec[u32](capacity=2 * len(hashes))
-
-
-_BIT: Final = bytes([1, 2, 4, 8, 16, 32, 64, 128])
 
 
 @final
@@ -96,14 +95,14 @@ class Filter:
         block = self._block
         start: i64 = int(read_u32_le(block, self._offsets + 4 * index))
         end: i64 = int(read_u32_le(block, self._offsets + 4 * index + 4))
-        if end > self._offsets or not 2 <= end - start < 1 << 29:
+        if end > self._offsets or end - start < 2 or end - start >= 1 << 29:
             return True
         probes: i64 = block[end - 1]
         if probes > _MAX_PROBES:
             return True
-        bits: u32 = int(end - start - 1) * 8
+        bits: u32 = int((end - start - 1) * 8)
         delta = _delta(h)
-        for _ in range(probes):
+        for _probe in range(probes):
             bit: i64 = int(h % bits)
             byte: i64 = block[start + (bit >> 3)]
             if (byte >> (bit & 7)) & 1 == 0:

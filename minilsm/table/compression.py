@@ -75,8 +75,7 @@ def decompress(stored: bytes, kind: i64) -> bytes:
     codec = codec_of(stored, kind)
     try:
         if kind == 1:
-            size, _ = read_varint(stored, 0, len(stored))
-            _check_size(size, len(stored) * _MAX_SNAPPY_RATIO)
+            _check_size(read_varint(stored, 0, len(stored))[0], len(stored) * _MAX_SNAPPY_RATIO)
             return bytes(_unsnap(stored))
         return _unzstd(stored) if codec == ZSTD else _inflate(stored, -15 if kind == 4 else 15)
     except (cramjam.DecompressionError, zlib.error) as error:

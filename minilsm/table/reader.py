@@ -65,7 +65,7 @@ class Table:
             if self._may_contain(number, lookup) and self._search(number, lookup):
                 return True
             # Older versions of a key may run on into the next block.
-            if not self.order.equal(self.index.keys[number], key):
+            if not self.index.is_at(number, key):
                 break
             number += 1
         return False

@@ -13,8 +13,9 @@ from mypy_extensions import i64
 
 from minilsm.db.merge import Merge
 from minilsm.db.resource import Resource
+from minilsm.db.version import Version
 from minilsm.errors import ClosedError
-from minilsm.keys import PUT, Order, make_tag
+from minilsm.keys import PUT, make_tag
 from minilsm.table.cursor import Source
 
 SEEK: Final = 0
@@ -28,11 +29,12 @@ class Scan(Resource):
     """Stays within [low, high), given a seek that starts inside. Any thread may close() it."""
 
     def __init__(
-        self, merge: Merge, order: Order, sequence: i64, low: bytes | None, high: bytes | None
+        self, merge: Merge, version: Version, sequence: i64, low: bytes | None, high: bytes | None
     ) -> None:
         super().__init__()
         self._merge: Merge | None = merge
-        self._order: Final = order
+        self._version: Version | None = version
+        self._order: Final = version.order
         self._max_tag: Final = make_tag(sequence, PUT)
         self._low: Final = low
         self._high: Final = high
@@ -68,7 +70,8 @@ class Scan(Resource):
         self.closed = True
         if self._lock.acquire(False):
             try:
-                merge, self._merge, self._head = self._merge, None, None
+                merge = self._merge
+                self._merge = self._version = self._head = None
                 if merge is not None:
                     merge.close()
             finally:
@@ -81,6 +84,8 @@ class Scan(Resource):
         if how == PREV:
             head = self._head if in_step and not self._forward else merge.seek_before(self.key)
             return self._settle_backward(merge, head)
+        if target is not None and self._version is not None:
+            self._version.note_seek(target)
         if how == SEEK:
             return self._settle_forward(merge, merge.seek(target), None)
         return self._settle_backward(merge, merge.seek_before(target))

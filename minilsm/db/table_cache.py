@@ -6,7 +6,7 @@ import errno
 from collections.abc import Callable
 from typing import Final, final
 
-from librt.strings import BytesWriter, write_i64_le
+from librt.strings import read_i64_le
 from mypy_extensions import i64
 
 from minilsm import fs
@@ -17,13 +17,8 @@ from minilsm.table.lookup import Lookup, Trace
 from minilsm.table.reader import ReadContext, Table
 
 CLOSED: Final = "the database is closed"
+_RECENT_KEYS_MASK: Final = 1023
 _TABLES_PER_SHARD: Final = 32  # the least: in smaller shards, chance decides what is evicted
-
-
-def _cache_key(file_number: i64) -> bytes:
-    out = BytesWriter()
-    write_i64_le(out, file_number)
-    return out.getvalue()
 
 
 def _close_table(key: bytes, table: Table) -> None:
@@ -45,6 +40,7 @@ class TableCache:
         self.context: Final = context
         self._directory: Final = directory
         self._explain_missing: Final = explain_missing
+        self._recent_keys: Final = [bytes(8)] * (_RECENT_KEYS_MASK + 1)
         self._closed = False
         # Under a reader, the database may be destroyed and another built with the same file
         # numbers. That one has a new LOCK file.
@@ -60,7 +56,7 @@ class TableCache:
 
     def find_table(self, file_number: i64, file_size: i64, trace: Trace | None = None) -> object:
         """Return a handle that keeps the table open, for table() and then release()."""
-        key = _cache_key(file_number)
+        key = self._cache_key(file_number)
         handle = self.cache.lookup(key)
         if trace is not None:
             trace.table_cache(handle is not None)
@@ -78,7 +74,7 @@ class TableCache:
             self.cache.prune()
 
     def evict(self, file_number: i64) -> None:
-        self.cache.erase(_cache_key(file_number))
+        self.cache.erase(self._cache_key(file_number))
 
     def is_replaced(self) -> bool:
         return self._read_only and fs.stamp(self._directory.lock) != self.lock_stamp
@@ -92,6 +88,14 @@ class TableCache:
     def close(self) -> None:
         self._closed = True
         self.cache.prune()
+
+    def _cache_key(self, file_number: i64) -> bytes:
+        """Remembered, since making the eight bytes anew is a twentieth of a warm read."""
+        key = self._recent_keys[file_number & _RECENT_KEYS_MASK]
+        if read_i64_le(key, 0) != file_number:
+            key = int(file_number).to_bytes(8, "little")
+            self._recent_keys[file_number & _RECENT_KEYS_MASK] = key
+        return key
 
     def _open(self, file_number: i64, file_size: i64) -> Table:
         try:

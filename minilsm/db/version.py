@@ -86,6 +86,18 @@ class Version:
             self._charge_seek(wasted_level, wasted)
         return False
 
+    def note_seek(self, key: bytes) -> None:
+        """An iterator's seek reads a block of every file around `key`, filters or no filters."""
+        first: FileMeta | None = None
+        level: i64 = 0
+        for run in self.runs:
+            index = run.largest.find(key)
+            if run.covers(index, key):
+                if first is not None:
+                    self._charge_seek(level, first)
+                    return
+                first, level = run.files[index], run.level
+
     def _charge_seek(self, level: i64, file: FileMeta) -> None:
         file.allowed_seeks -= 1
         if file.allowed_seeks <= 0 and self.seek_victim is None and level < NUM_LEVELS - 1:

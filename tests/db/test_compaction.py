@@ -102,12 +102,13 @@ def test_output_is_cut_by_its_overlap_with_the_level_below(path, no_helper):
         assert tables_by_level(db)[:3] == [0, 4, 40]
 
 
-def test_wasted_seeks_trigger_a_compaction(path):
+@pytest.mark.parametrize("by", ["get", "seek"])
+def test_wasted_seeks_trigger_a_compaction(path, by):
     build(path, [(2, [(b"m", 1, b"found")]), (1, [(b"a", 2, b""), (b"z", 3, b"")])])
     with DB.open(path) as db:
         for _ in range(100):  # each reads level 1's block in vain, as there are no filters
             assert tables_by_level(db)[:3] == [0, 1, 1]
-            assert db.get(b"m") == b"found"
+            assert (db.get(b"m") if by == "get" else next(db.values(b"m"))) == b"found"
         eventually(lambda: tables_by_level(db)[:3] == [0, 0, 1])
 
 

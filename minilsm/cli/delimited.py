@@ -42,6 +42,7 @@ class _Layout(NamedTuple):
 
 def read_delimited(lines: Lines, hints: Hints, tabs: bool) -> Iterator[Row]:
     csv.field_size_limit(MAX_CELL)
+    tabs = tabs and any("\t" in line for line in lines.head)
     delimiter = _stated_delimiter(lines, hints) or ("\t" if tabs else _detect(lines.head, hints))
     rows = _rows(lines, delimiter)
     first = list(itertools.islice(rows, _TITLE_ROWS))
@@ -137,8 +138,8 @@ def _layout(rows: list[_Cells], hints: Hints) -> _Layout:
             f"line {line}: one column, and a key and a value need two; pass --delimiter, "
             "or if this is a title, name the header's columns with --key-column and --value-column"
         )
-    if not header and hints.header is None and {"key", "value"} & set(_names(cells)):
-        raise ValueError(f"line {line}: this may be a header or data; pass --header or --no-header")
+    if not header and hints.header is None:
+        _check_first_row_is_data(rows)
     width = _width(cells) if header else max(_width(it) for _, it in rows if len(it) <= len(cells))
     key, value = (
         _column(stated, default, header, line, width)
@@ -151,6 +152,19 @@ def _layout(rows: list[_Cells], hints: Hints) -> _Layout:
     if not header and (hints.key_column or hints.value_column):
         width = len(cells)
     return _Layout(key, value, max(width, key + 1, value + 1), header)
+
+
+def _check_first_row_is_data(rows: list[_Cells]) -> None:
+    line, cells = rows[0]
+    if {"key", "value"} & set(_names(cells)):
+        doubt = "this may be a header or data; pass --header or --no-header"
+    elif _width(cells) == 1 and any(_width(it) > 1 for _, it in rows):
+        doubt = "this may be a title or a key with no value; remove it, or pass --no-header"
+    elif all(len(it) > 1 and it[1].startswith(" ") for _, it in rows):
+        doubt = "a space follows each delimiter, and is never trimmed; to keep it pass --no-header"
+    else:
+        return
+    raise ValueError(f"line {line}: {doubt}")
 
 
 def _check_named_header(rows: list[_Cells], header: _Cells, hints: Hints) -> None:

@@ -1,0 +1,53 @@
+"""The examples in the README and the manual run, and print what they show.
+
+A page's `pycon` blocks are one doctest. In its `console` blocks, each `$ ` line is run by bash and
+must print the lines under it, where ... stands for anything. All share one empty directory.
+"""
+
+import doctest
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from support.stores import REPOSITORY, child_environment
+
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=[page.name for page in pages])
+
+
+@pages_with("pycon")
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = "\n".join(blocks(page, "pycon"))
+    examples = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=FLAGS).run(examples)
+    assert (failed, attempted > 0) == (0, True)
+
+
+@pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
+@pages_with("console")
+def test_shell_examples(page, tmp_path):
+    prelude = f'minilsm() {{ "{sys.executable}" -m minilsm "$@"; }}; exec 2>&1; '
+    for step in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.M)[1:]:
+        command, _, shown = step.partition("\n")
+        options = {"cwd": tmp_path, "env": child_environment(), "encoding": "utf-8"}
+        printed = subprocess.run(["bash", "-c", prelude + command], capture_output=True, **options)
+        assert doctest.OutputChecker().check_output(shown, printed.stdout, FLAGS), printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
+    assert [it for it in targets if not (page.parent / it).exists()] == []

@@ -55,6 +55,10 @@ class Writer:
     def write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> None:
         """Write `batch` if there is one, else the one entry: a put is spared the Batch object."""
         self._store.current_view()
+        order = self._store.order
+        if not order.bytewise:  # once logged, a key that the comparator rejects would stay
+            for new_key in [key] if batch is None else batch.keys:
+                order.compare(new_key, new_key)
         thread = self._arrive()
         worked = False
         with self._lock:

@@ -187,6 +187,17 @@ def test_a_wrong_comparator_is_refused_with_both_names_and_can_still_be_read(pat
     assert files(path) == before
 
 
+def test_a_key_that_the_comparator_rejects_is_never_written(path):
+    numeric = Comparator("numeric", lambda a, b: int(a) - int(b))
+    with DB.open(path, comparator=numeric) as db:
+        with pytest.raises(ValueError):
+            db.put(b"x", b"")
+        with pytest.raises(ValueError), db.write_batch() as batch:
+            batch.delete(b"x")
+        db.put(b"1", b"")
+    assert contents(path, comparator=numeric) == {b"1": b""}
+
+
 def test_keys_that_compare_equal_are_one_key(path):
     with DB.open(path, comparator=Comparator("folded", folded)) as db:
         for settle in (lambda: None, db.flush, db.compact):

@@ -297,6 +297,8 @@ def make_dir(path: str) -> None:
         make_dir(parent)
     with suppress(FileExistsError):
         os.mkdir(path)
+    if not is_dir(path):
+        raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
     # Even if it was there: whoever made it may not have synced it.
     try:
         sync_dir(parent)

@@ -53,10 +53,12 @@ def read_delimited(lines: Lines, hints: Hints, tabs: bool) -> Iterator[Row]:
     for line, cells in itertools.chain(first, rows):
         if line <= header_line:
             continue
-        if len(cells) < width or any(cells[width:]):
+        if len(cells) < width:
+            raise ValueError(f"line {line}: only {len(cells)} of {width} columns")
+        if any(cells[width:]):
             raise ValueError(
-                f"line {line}: {len(cells)} of {width} columns; a cell that holds the delimiter "
-                "or a line break must be in double quotes"
+                f"line {line}: more than {width} columns; a cell that holds the delimiter must be "
+                "in double quotes"
             )
         if cells == names and not hints.header:
             raise ValueError(f"line {line}: the header again; if it is data, pass --header")
@@ -109,16 +111,15 @@ def _names(cells: list[str]) -> list[str]:
     return [cell.strip().casefold() for cell in cells]
 
 
-def _wanted(hints: Hints) -> list[str]:
-    return _names([hints.key_column or "key", hints.value_column or "value"])
-
-
 def _named_header(rows: list[_Cells], hints: Hints) -> _Cells | None:
-    """The first row near the top that has the names we are looking for."""
+    """The first row near the top with the names that we look for, or with one that was stated."""
     if hints.header is False:
         return None
-    names = {it for it in _wanted(hints) if not _POSITION.fullmatch(it)} or {"key", "value"}
-    return next((row for row in rows[:_TITLE_ROWS] if names <= set(_names(row[1]))), None)
+    columns = [it for it in (hints.key_column, hints.value_column) if it]
+    stated = set(_names([it for it in columns if not _POSITION.fullmatch(it)]))
+    named = [(row, set(_names(row[1]))) for row in rows[:_TITLE_ROWS]]
+    whole = (row for row, names in named if (stated or {"key", "value"}) <= names)
+    return next(whole, None) or next((row for row, names in named if stated & names), None)
 
 
 def _width(cells: list[str]) -> int:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import click
@@ -30,21 +32,32 @@ def _drop_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-class _Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+@contextmanager
+def _exit_codes() -> Iterator[None]:
+    try:
         try:
-            try:
-                return super().invoke(ctx)
-            finally:
-                sys.stdout.flush()
-        except BrokenPipeError:  # the reader has seen enough
-            _drop_output()
-        except (minilsm.Error, OSError) as error:
-            _fail(error, STORE_ERROR)
-        except ValueError as error:
-            _fail(error, BAD_USAGE)
-        except KeyboardInterrupt:
-            _fail("interrupted", _INTERRUPTED)
+            yield
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough
+        _drop_output()
+        sys.exit(0)
+    except (minilsm.Error, OSError) as error:
+        _fail(error, STORE_ERROR)
+    except ValueError as error:
+        _fail(error, BAD_USAGE)
+    except KeyboardInterrupt:
+        _fail("interrupted", _INTERRUPTED)
+
+
+class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _exit_codes():  # --help and --version print from here
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _exit_codes():
+            return super().invoke(ctx)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -69,4 +82,8 @@ for _module in (keys, inspection, maintenance, transfer):
 
 
 def main() -> None:
+    # A stream that the caller closed is None. Stand in one that fails as a closed one would.
+    sys.stdin = sys.stdin or open(os.open(os.devnull, os.O_WRONLY))
+    sys.stdout = sys.stdout or open(os.open(os.devnull, os.O_RDONLY), "w")
+    sys.stderr = sys.stderr or open(os.devnull, "w")
     commands(prog_name="minilsm")

@@ -169,6 +169,10 @@ def export(path: str, file: str, form: str | None, exact: bool) -> None:
     from minilsm.cli.delimited_export import write_delimited
     from minilsm.cli.jsonl import write_jsonl
 
+    if not file:
+        raise ValueError("the path is empty")
+    if not form and file.lower().endswith((".xlsx", ".xls", ".ods")):
+        raise ValueError("for a spreadsheet, export to a .csv file")
     form = form or _format_of(file) or "jsonl"
     if file != "-" and os.path.dirname(os.path.realpath(file)) == os.path.realpath(path):
         raise ValueError("export to a file outside the database's directory")

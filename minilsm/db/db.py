@@ -33,7 +33,7 @@ class DB(Readable):
             db.get(b"key")
 
     Keys and values may be bytes-like, or str, which is stored as UTF-8. Threads may share a DB.
-    It also acts as a mapping, but len(db) has to scan it.
+    It also takes db[key], `in`, `del` and iteration; len(db) has to scan it.
     """
 
     def __init__(self, store: object, writer: Writer | None = None) -> None:

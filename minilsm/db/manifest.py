@@ -72,7 +72,7 @@ def check_comparator(stored: bytes | None, order: Order, where: str) -> None:
         theirs, ours = (it.decode(errors="backslashreplace") for it in (stored, order.name))
         raise UnsupportedError(
             f"{where} is ordered by the comparator {theirs!r}, not by {ours!r}; "
-            "pass that comparator, or read it with `minilsm export`"
+            "read it with `minilsm export`, or give DB.open that comparator"
         )
 
 

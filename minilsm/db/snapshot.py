@@ -52,6 +52,9 @@ class Readable:
     def __iter__(self) -> RangeIterator[bytes]:
         return self.keys()
 
+    def __reversed__(self) -> RangeIterator[bytes]:
+        return self.keys(reverse=True)
+
     def __len__(self) -> int:
         return sum(1 for _ in self.keys(fill_cache=False))
 

@@ -97,6 +97,20 @@ def test_bad_usage_is_exit_2(path, words):
     assert not path.exists()
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a shell and /dev/full")
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [("get . k >&-", 3), ("put . k v >&-", 0), ("put . k - <&-", 3), ("--version >/dev/full", 3)],
+)
+def test_closed_and_full_streams_give_no_traceback(path, words, status):
+    cli("put", path, "k", "v")
+    command = f'"{sys.executable}" -m minilsm {words}'
+    run = subprocess.run(
+        command, shell=True, cwd=path, env=child_environment(), capture_output=True
+    )
+    assert (run.returncode, run.stderr.count(b"\n")) == (status, status != 0)
+
+
 def test_an_error_is_one_inert_line(tmp_path):
     result = python("-m", "minilsm", "get", tmp_path / "a\nb\x1b[2J", "k")
     assert (result.returncode, result.stderr.count(b"\n"), b"\x1b" in result.stderr) == (

@@ -43,6 +43,7 @@ def test_every_way_of_saving_gives_the_same_database(tmp_path, disk, encoding, d
         ("a;1,5\n", "--delimiter ;", {"a": "1,5"}),
         ("a,\nb, 1\n", "--no-header", {"a": "", "b": " 1"}),
         ("a;1\n", "--format tsv", {"a": "1"}),
+        ("id,name\n7,N\n", "--key-column id", {"7": "N"}),
         ("a|1\n", "--delimiter |", {"a": "1"}),
         ("key;value\na;1,5\n", "", {"a": "1,5"}),
         ("Staff, May\nID,Name,Mail\n7,N,m\n", "--key-column id --value-column mail", {"7": "m"}),
@@ -71,7 +72,7 @@ GOOD = '{"key": "a", "value": "1"}\n'
         ("a\nb\n", 1, "one column"),
         ("a,1,x\n", 1, "--key-column"),
         ("key,value\na,1\nb\n", 3, "1 of 2 columns"),
-        ('a,1\n"b\nb",2\nc,3,4\n', 4, "3 of 2 columns"),
+        ('a,1\n"b\nb",2\nc,3,4\n', 4, "more than 2 columns"),
         ('a,1\nb,"never closed\nc,3\n', 2, "quote"),
         ("key,val\na,1\n", 1, "--header"),
         ("Padded title,\n,\na,1\n", 1, "title"),
@@ -150,3 +151,13 @@ def test_a_failed_export_leaves_the_old_file(tmp_path, db, path, entry):
 def test_an_export_cannot_overwrite_the_database(db, path):
     assert cli("export", path, path / "CURRENT").exit_code == 2
     assert contents(path) == {}
+
+
+def test_the_column_that_is_missing_is_the_one_named(tmp_path):
+    result = load(tmp_path, "id,name\n7,N\n", "--key-column=id", "--value-column=nam")
+    assert "named 'nam'" in result.stderr
+
+
+@pytest.mark.parametrize("name", ["", "out.xlsx"])
+def test_an_export_refuses_a_file_it_cannot_mean(db, path, name):
+    assert cli("export", path, name).exit_code == 2

@@ -135,8 +135,9 @@ def test_creating_and_not_creating(path):
 
 def test_a_file_in_the_way_is_a_storage_error(path):
     path.write_text("precious")
-    with pytest.raises(minilsm.StorageError):
+    with pytest.raises(minilsm.StorageError) as caught:
         DB.open(path)
+    assert caught.value.filename == str(path)
     assert path.read_text() == "precious"
 
 
@@ -277,6 +278,7 @@ def test_flags_are_taken_as_true_or_false_in_both_builds(db):
     with db.write_batch(sync=None) as batch:
         batch.put(b"b", b"2")
     assert (db.get(b"a", fill_cache=0), list(db.keys(reverse=1))) == (b"1", [b"b", b"a"])
+    assert list(reversed(db)) == [b"b", b"a"]
     cache = ShardedLRUCache(16, strict_capacity_limit=0)
     cache.release(cache.insert(b"k", 1, 1), erase_if_last_ref=1)
     assert cache.total_charge() == 0

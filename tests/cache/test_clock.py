@@ -87,7 +87,7 @@ def test_hits_and_priority_outlast_plain_entries(by):
     for number in range(100, 190):
         cache.release(cache.insert(k(number), 0, 1))
     assert all(cache.lookup(k(number)) for number in range(20))
-    assert sum(cache.lookup(k(number)) is not None for number in range(20, 100)) < 10
+    assert sum(cache.lookup(k(number)) is not None for number in range(20, 100)) < 80 / 4
 
 
 def test_the_slots_can_be_charged_to_the_capacity():

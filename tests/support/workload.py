@@ -27,7 +27,11 @@ class Workload:
             for i in range(self.writes):
                 yield lambda i=i: self.write(sync=i % 11 == 3)
             if round_ == 1:
+                # Fill the memtable, so that the sync comes while its log is still unflushed.
+                yield lambda: self.write(sync=False, size=self.options["write_buffer_size"])
+                yield lambda: self.write(sync=True)
                 yield self.compact
+                yield lambda: self.write(sync=False, size=1)  # which only close() will sync
             yield self.crash if round_ == 0 else self.close
             if round_ < 2:
                 yield self.open
@@ -35,13 +39,13 @@ class Workload:
     def open(self):
         self.db = DB.open(self.path, **self.options)
 
-    def write(self, sync):
+    def write(self, sync, size=0):
         rng, state = self.rng, dict(self.states[self.acknowledged])
         self.states.append(state)
         with self.db.write_batch(sync=sync) as batch:
-            state[b"count"] = key(len(self.states))  # so that no two states are alike
+            state[b"count"] = key(len(self.states)) + bytes(size)  # no two states are alike
             batch.put(b"count", state[b"count"])
-            for _ in range(rng.randint(1, 3)):
+            for _ in range(0 if size else rng.randint(1, 3)):
                 name = key(rng.randrange(40)) * 12  # long, to fill the MANIFEST
                 if rng.random() < 0.2:
                     state.pop(name, None)

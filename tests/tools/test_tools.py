@@ -38,6 +38,7 @@ def test_db_bench_runs_everything_and_its_peers_find_the_same_keys():
     for row, ours in zip(rows, found, strict=True):
         assert {it.get("found", ours) for it in row["engines"].values()} == {ours}
     assert set(rows[4]["ratios"]) == set(compare.split(","))
+    assert "sqlite" not in rows[17]["ratios"]  # a B-tree has no compaction to compare with
 
 
 @pytest.mark.parametrize("cache", ["--cache_type=clock", "--secondary_cache_size=1000000"])

@@ -20,6 +20,7 @@ Pairs = Iterable[tuple[bytes, bytes]]
 class Engine:
     durability: str
     threads_may_share = True
+    compacts = True
     db: Any
     put: Callable[[bytes, bytes], object]
     get: Callable[[bytes], bytes | None]
@@ -50,7 +51,7 @@ class Engine:
         raise NotImplementedError
 
     def compact(self) -> None:
-        """Nothing, for a B-tree."""
+        raise NotImplementedError
 
     def settle(self) -> float:
         """Finish pending background work; return the seconds that took."""
@@ -232,6 +233,7 @@ class Rocksdict(Engine):
 
 
 class Lmdb(Engine):
+    compacts = False
     durability = "a transaction a write, sync=False; no compression, the OS's cache only"
 
     def open(self) -> None:
@@ -273,6 +275,7 @@ class Lmdb(Engine):
 
 
 class Sqlite(Engine):
+    compacts = False
     durability = "a transaction a write, WAL, synchronous=NORMAL; no compression"
     threads_may_share = False  # a connection
     _PUT = "INSERT OR REPLACE INTO kv VALUES (?, ?)"

@@ -50,6 +50,13 @@ def _wipe(name: str, path: str) -> None:
         shutil.rmtree(path, ignore_errors=True)
 
 
+def _applies(workload: Workload, engine: Engine) -> bool:
+    if workload.name == "compact":
+        return engine.compacts
+    threaded = workload.flags.threads > 1 or workload.name == "readwhilewriting"
+    return engine.threads_may_share or not threaded
+
+
 def _measure(workload: Workload, engine: Engine) -> Row:
     reopens = workload.name in ("open", "settle")
     before = engine.cache_counts()
@@ -88,8 +95,7 @@ def run_engine(name: str, path: str, flags: Namespace) -> list[Row]:
                 engine.close()
                 _wipe(name, path)
                 engine = kind(path, flags)
-            threaded = flags.threads > 1 or workload.name == "readwhilewriting"
-            row = {} if threaded and not kind.threads_may_share else _measure(workload, engine)
+            row = _measure(workload, engine) if _applies(workload, engine) else {}
             peak = _memory("VmHWM")
             rows.append({"name": workload.name, "peak_memory": peak and peak - inputs, **row})
     finally:

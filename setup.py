@@ -15,9 +15,10 @@ from setuptools import Distribution, Extension, setup
 # The modules that run per key or per block. The rest gain nothing from compiling, and calls
 # into them (fs.py above all) are where a long compiled loop sees Ctrl-C.
 COMPILED_MODULES = {
-    "minilsm": "build checksum coding keys",
-    "minilsm/cache": "base clock handle_table lru secondary sharded",
-    "minilsm/table": "block block_builder bloom builder compression cursor format lookup reader",
+    "minilsm": "build checksum coding keys mutex",
+    "minilsm/cache": "base clock guarded handle_table lru secondary sharded",
+    "minilsm/table": "block block_builder bloom builder compression cursor format index lookup "
+    "reader",
     "minilsm/db": "arguments batch compaction cursors db iterator log memtable merge picker "
     "recovery resource scheduler snapshot space store table_cache version version_edit version_set "
     "wal write_batch writer",

@@ -39,6 +39,7 @@ __all__ = [
     "LockedError",
     "NotFoundError",
     "ReadOnlyError",
+    "Record",
     "Report",
     "Snapshot",
     "StaleError",
@@ -49,6 +50,7 @@ __all__ = [
     "WriteBatch",
     "destroy",
     "dump",
+    "history",
     "read_items",
     "repair",
     "verify",
@@ -62,6 +64,7 @@ if TYPE_CHECKING:
     from minilsm.db.destroy import destroy
     from minilsm.db.dump import dump
     from minilsm.db.explain import Explanation, Step
+    from minilsm.db.history import Record, history
     from minilsm.db.repair import repair
     from minilsm.db.salvage import Report
     from minilsm.db.snapshot import Snapshot
@@ -81,6 +84,7 @@ else:
             "db.destroy": "destroy",
             "db.dump": "dump",
             "db.explain": "Explanation Step",
+            "db.history": "Record history",
             "db.repair": "repair",
             "db.salvage": "Report",
             "db.snapshot": "Snapshot",

@@ -9,7 +9,8 @@ from importlib.machinery import ExtensionFileLoader, PathFinder
 from importlib.util import module_from_spec
 from typing import Final
 
-from mypy_extensions import u32
+from librt.strings import read_u32_le
+from mypy_extensions import i64, u32
 
 from minilsm.coding import MASK32
 
@@ -37,6 +38,22 @@ _POLYNOMIAL: Final = 0x82F63B78
 
 def mask(crc: u32) -> u32:
     return (((crc >> 15) | (crc << 17)) + _MASK_DELTA) & MASK32
+
+
+def _one_byte_table() -> bytes:
+    return b"".join(
+        (crc32c(bytes([it]), MASK32) ^ MASK32).to_bytes(4, "little") for it in range(256)
+    )
+
+
+_ONE_BYTE: Final = _one_byte_table()
+
+
+def extend(crc: u32, byte: i64) -> u32:
+    """The CRC of the same data and one byte more, which spares copying the data to append it."""
+    state = crc ^ MASK32
+    index: i64 = int(state & 0xFF)
+    return read_u32_le(_ONE_BYTE, 4 * (index ^ byte)) ^ (state >> 8) ^ MASK32
 
 
 def checksum(data: bytes) -> u32:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+REPAIR_ADVICE = (
+    "`minilsm repair` recovers what is readable, and `minilsm export --salvage` only reads it"
+)
+
 
 class Error(Exception):
     """The base of every minilsm exception."""
@@ -19,8 +23,19 @@ class CorruptionError(Error):
     def __str__(self) -> str:
         if self.path is None:
             return self.reason
-        where = self.path if self.offset is None else f"{self.path} at offset {self.offset}"
-        return f"{where}: {self.reason}; `minilsm repair` recovers what is readable"
+        return f"{self._place()}: {self.reason}; {REPAIR_ADVICE}"
+
+    def _place(self) -> str:
+        return f"{self.path}" if self.offset is None else f"{self.path} at offset {self.offset}"
+
+
+def describe(problem: CorruptionError) -> str:
+    """Without the advice."""
+    return f"{problem._place()}: {problem.reason}"
+
+
+class RocksDBField(CorruptionError):
+    """A MANIFEST record is intact, and not LevelDB's. It never reaches users."""
 
 
 class LockedError(Error):

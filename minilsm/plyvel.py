@@ -13,6 +13,7 @@ from enum import Enum, auto
 from typing import Any, Self, TypeVar
 
 import minilsm
+from minilsm.buffers import refuse_addresses
 
 __all__ = [
     "DB",
@@ -93,6 +94,7 @@ def _buffer(value: Any) -> bytes:
     with memoryview(value) as view:
         if not view.c_contiguous:
             raise BufferError("the value is not contiguous")
+        refuse_addresses(view, "value")
         return view.tobytes()
 
 

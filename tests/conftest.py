@@ -5,9 +5,9 @@ import pytest
 from hypothesis import settings
 
 import minilsm
-from minilsm import fs
+from minilsm.fs import mapped_log
 
-from support.disk import Disk
+from support.disk import Disk, replace_os
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
@@ -49,9 +49,9 @@ def no_helper(monkeypatch):
 def disk(tmp_path, monkeypatch, no_helper):
     """Puts a watched, breakable disk behind fs.py for everything under disk.root."""
     disk = Disk(tmp_path / "disk")
-    monkeypatch.setattr(fs, "os", disk)
+    replace_os(monkeypatch, disk)
     # Tests open and close other databases from inside the disk's calls, which is safe here.
-    monkeypatch.setattr("minilsm.db.lifecycle._may_hold_a_lock", lambda: False)
+    monkeypatch.setattr("minilsm.db.lifecycle.inside_any_section", lambda: False)
     yield disk
     disk.dispose()
 
@@ -59,6 +59,6 @@ def disk(tmp_path, monkeypatch, no_helper):
 @pytest.fixture(params=["mapped", "plain"])
 def log_kind(request, monkeypatch, tmp_path):
     if request.param == "plain":
-        monkeypatch.setattr(fs, "_overwrites_in_place", lambda device: False)
-    elif not fs._overwrites_in_place(tmp_path.stat().st_dev):
+        monkeypatch.setattr(mapped_log, "_overwrites_in_place", lambda device: False)
+    elif not mapped_log._overwrites_in_place(tmp_path.stat().st_dev):
         pytest.skip("logs are not mapped on this file system")

@@ -2,13 +2,19 @@
 
 import errno
 import os
+import subprocess
+import sys
 import types
+from contextlib import nullcontext
 
 import pytest
 
-from minilsm import DB, LockedError, StorageError, fs
+from minilsm import DB, LockedError, StorageError, destroy, fs, repair
 
-from support.stores import TINY, contents, fill, run_script
+from support.disk import replace_os
+from support.stores import contents, files, run_script
+
+fcntl = pytest.importorskip("fcntl")
 
 
 def without(*names):
@@ -18,7 +24,7 @@ def without(*names):
 def test_a_log_continues_where_it_ended(tmp_path, log_kind):
     path, pieces = str(tmp_path / "log"), [b"a" * 10, b"b" * 70_000, b"c" * 3_000_000, b"d"]
     for i, piece in enumerate(pieces):
-        log = fs.open_log(path, sum(map(len, pieces[:i])) * 2)
+        log = fs.open_log(path, sum(map(len, pieces[:i])) * 2, True)
         log.append(piece)
         log.append(piece)
         log.close()
@@ -36,71 +42,127 @@ def test_short_reads_are_completed(tmp_path, monkeypatch):
     (tmp_path / "f").write_bytes(bytes(range(100)) * 50)
     system = without()
     system.pread = lambda fd, size, offset: os.pread(fd, min(size, 3), offset)
-    monkeypatch.setattr(fs, "os", system)
+    replace_os(monkeypatch, system)
     assert fs.read_file(str(tmp_path / "f")) == bytes(range(100)) * 50
 
 
+@pytest.mark.parametrize("already", [0, 5000, 40_000])
+def test_a_mapped_logs_zeros_end_where_a_block_does(tmp_path, log_kind, already):
+    (file := tmp_path / "log").write_bytes(b"x" * already)
+    log, size = fs.open_log(str(file), already, True), already
+    for piece in (1, 70_001, 3, 2_000_003):
+        log.append(b"y" * piece)
+        size += piece
+        assert file.stat().st_size == size or file.stat().st_size % 32768 == 0
+    log.trim()
+    log.append(b"z")
+    assert file.read_bytes() == b"x" * already + b"y" * (size - already) + b"z"
+
+
 @pytest.mark.parametrize("refusal", [None, errno.ENOTSUP, errno.EIO])
-def test_macos_syncs_through_the_drive_cache(path, monkeypatch, refusal):
+def test_macos_syncs_files_and_directories_through_the_drive_cache(path, monkeypatch, refusal):
     calls = []
 
-    def fcntl(fd, command):
+    def call(fd, command):
         calls.append(command)
         if refusal:
             raise OSError(refusal, "no")
 
-    macos = types.SimpleNamespace(F_FULLFSYNC=51, fcntl=fcntl)
-    monkeypatch.setattr(fs, "fcntl", macos)
-    monkeypatch.setattr(fs, "os", without("fdatasync"))
-    if refusal == errno.EIO:
-        with pytest.raises(StorageError):
-            fs.write_file(str(path), b"x")
-    else:
-        fs.write_file(str(path), b"x")
-    assert calls == [51]
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", call)
+    replace_os(monkeypatch, without("fdatasync"))
+    for sync in (lambda: fs.write_file(str(path), b"x"), lambda: fs.sync_dir(str(path.parent))):
+        with pytest.raises(StorageError) if refusal == errno.EIO else nullcontext():
+            sync()
+    assert calls == [51, 51]
 
 
-def test_record_locks_alone_exclude_this_process_and_others(path, monkeypatch):
-    real = fs.fcntl
-    posix = {name: getattr(real, name) for name in dir(real) if "OFD" not in name}
-    monkeypatch.setattr(fs, "fcntl", types.SimpleNamespace(**posix))
-    script = (
-        "import sys, minilsm\n"
-        "try: minilsm.DB.open(sys.argv[1])\n"
-        "except minilsm.LockedError: print('locked')"
-    )
+TRY_EACH_KIND = """
+import fcntl, sys
+for lock in (fcntl.flock, fcntl.lockf):
+    with open(sys.argv[1] + "/LOCK", "w") as file:
+        try: lock(file, fcntl.LOCK_EX | fcntl.LOCK_NB); print("free")
+        except OSError: print("held")
+"""
+HOLD = """
+import fcntl, sys
+file = open(sys.argv[1] + "/LOCK", "w"); getattr(fcntl, sys.argv[2])(file, fcntl.LOCK_EX)
+print(flush=True); sys.stdin.read()
+"""
+
+
+def refuse(code):
+    def call(*args):
+        raise OSError(code, os.strerror(code))
+
+    return call
+
+
+def flock_as_record_lock(fd, operation):
+    """As NFS has it. This lock is the process's, so it conflicts with our descriptor's."""
+    fcntl.lockf(fd, operation)
+
+
+SYSTEMS = {  # what differs, and which kinds of lock another process then finds held
+    "linux": ({}, "held held"),
+    "macos": ({"sys.platform": "darwin", "fcntl.fcntl": refuse(errno.EINVAL)}, "held held"),
+    "no descriptor locks": ({"fcntl.fcntl": refuse(errno.EINVAL)}, "held held"),
+    "no flock": ({"fcntl.flock": refuse(errno.ENOLCK)}, "free held"),
+    "the kinds conflict": ({"fcntl.flock": flock_as_record_lock}, "free held"),
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins are built on Linux's locks")
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_both_kinds_of_lock_are_held_and_respected(path, monkeypatch, system):
+    changes, expected = SYSTEMS[system]
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    for name, value in changes.items():
+        monkeypatch.setattr(name, value)
     with DB.open(path):
         with pytest.raises(LockedError):
             DB.open(path)
-        assert run_script(script, path) == "locked\n"  # the refusal did not drop the lock
+        assert run_script(TRY_EACH_KIND, path).split() == expected.split()
+    assert run_script(TRY_EACH_KIND, path).split() == ["free", "free"]
+    before = files(path)
+    for kind, seen in zip(("flock", "lockf"), expected.split(), strict=True):
+        command = [sys.executable, "-c", HOLD, path, kind]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+            holder.stdout.readline()
+            for call in (DB.open, repair, destroy) if seen == "held" else ():
+                with pytest.raises(LockedError):
+                    call(path)
+    assert files(path) == before
+    DB.open(path).close()
 
 
-def test_windows_needs_no_pread_fcntl_or_directory_sync(path, monkeypatch):
-    calls = []
-    msvcrt = types.SimpleNamespace(
-        LK_NBLCK="lock", LK_UNLCK="unlock", locking=lambda fd, mode, size: calls.append(mode)
-    )
-    system = without("pread", "fdatasync", "posix_fallocate")
+WINDOWS = """
+import sys, types, os, click, crc32c, cramjam, snappy, logging, tempfile, dataclasses
+calls, real_open, path = [], os.open, sys.argv[1]
+msvcrt = types.SimpleNamespace(LK_NBLCK="lock", LK_UNLCK="unlock")
+msvcrt.locking = lambda fd, mode, size: calls.append(mode)
+sys.modules.update(fcntl=None, resource=None, msvcrt=msvcrt)
+sys.platform = "win32"
+del os.register_at_fork, os.pread, os.fdatasync, os.posix_fallocate
+unshared = ()
+def open_as_windows(name, *args):
+    if os.path.isdir(name) or os.path.basename(name).startswith(unshared):
+        raise PermissionError(13, "Permission denied")
+    return real_open(name, *args)
+os.open = open_as_windows
+from minilsm import *; import minilsm.cli, minilsm.plyvel
+with DB.open(path, write_buffer_size=2048, max_file_size=1024) as db:
+    for i in range(300): db.put(b"%d" % i, bytes(40))
+    print(len(db))
+print(*calls)
+unshared = ("LOCK", "MANIFEST", "0")  # as while LevelDB has it open
+for call in (DB.open, repair, destroy):
+    try: call(path)
+    except LockedError: print("locked")
+"""
 
-    def open_files_only(name, *args):
-        assert not os.path.isdir(name)
-        return os.open(name, *args)
 
-    system.open = open_files_only
-    for name, value in {"WINDOWS": True, "fcntl": None, "msvcrt": msvcrt, "os": system}.items():
-        monkeypatch.setattr(fs, name, value)
-    monkeypatch.setattr(fs, "_overwrites_in_place", lambda device: False)
-    with DB.open(path, **TINY) as db:
-        model = fill(db, 300)
-    assert contents(path) == model
-    assert calls == ["lock", "unlock"]
-
-
-def test_the_package_imports_without_posix_modules():
-    script = (
-        "import sys, types, os, click, crc32c, snappy, logging, tempfile, dataclasses\n"
-        "sys.modules.update(fcntl=None, resource=None, msvcrt=types.ModuleType('msvcrt'))\n"
-        "sys.platform = 'win32'; del os.register_at_fork, os.pread\n"
-        "from minilsm import *; import minilsm.cli, minilsm.plyvel; print(minilsm.fs.WINDOWS)"
-    )
-    assert run_script(script) == "True\n"
+def test_windows_needs_no_posix_call_and_an_unshared_lock_file_is_locked(path):
+    assert run_script(WINDOWS, path).split() == ["300", "lock", "unlock", *["locked"] * 3]
+    assert len(contents(path)) == 300

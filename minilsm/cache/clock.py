@@ -23,12 +23,10 @@ from minilsm.build import COMPILED
 from minilsm.cache.sharded import (
     MAX_CAPACITY,
     MAX_CHARGE,
-    NOT_PINNED,
     Handle,
     Shard,
     ShardedCache,
     check_range,
-    run_deleters,
     split_evenly,
 )
 
@@ -84,6 +82,8 @@ class ClockCache(Shard):
 
     def __init__(self, capacity: i64, entry_charge: i64, strict: bool, charge_slots: bool) -> None:
         super().__init__(capacity, strict)
+        self._entry_charge: Final = entry_charge
+        self._charge_slots: Final = charge_slots
         per_slot = int(entry_charge) * _LOAD_FACTOR + (_SLOT_BYTES if charge_slots else 0)
         length = 1 << max(int(int(capacity) / per_slot), 1).bit_length()
         while charge_slots and length > 2 and length * _SLOT_BYTES * 2 > capacity:
@@ -96,87 +96,76 @@ class ClockCache(Shard):
         self._slot_charge: Final[i64] = min(length * _SLOT_BYTES, capacity) if charge_slots else 0
         self.usage = self._slot_charge
 
-    def insert(
-        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object, high: bool
+    def emptied(self) -> Shard:
+        return ClockCache(self.capacity, self._entry_charge, self.strict, self._charge_slots)
+
+    def new_entry(
+        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object
     ) -> Handle:
-        entry = ClockHandle(self, key, hash, value, charge, deleter)
+        return ClockHandle(self, key, hash, value, charge, deleter)
+
+    def insert(self, handle: Handle, high: bool) -> bool:
+        entry = cast(ClockHandle, handle)
         if high:
             entry.countdown = _MAX_COUNTDOWN
-        with self.lock:
-            old = self._find(key, hash)
-            if self.strict and not self._can_make_room(charge, old):
-                raise self.full(charge)
-            if old is not None:
-                self._hide(old)
-            self._sweep(charge, 1)
-            if self._occupancy < self._occupancy_limit:
-                self._place(entry)
-            self.inserts += 1
-            self.usage += charge
-            self.pinned_usage += charge
-            dead = self.take_dead()
-        run_deleters(dead)
-        return entry
+        old = self._find(entry.key, entry.hash)
+        if self.strict and not self._can_make_room(entry.charge, old):
+            return False
+        if old is not None:
+            self._hide(old)
+        self._sweep(entry.charge, 1)
+        if self._occupancy < self._occupancy_limit:
+            self._place(entry)
+        self.inserts += 1
+        self.usage += entry.charge
+        self.pinned_usage += entry.charge
+        return True
 
     def lookup(self, key: bytes, hash: i64) -> Handle | None:
-        with self.lock:
-            entry = self._find(key, hash)
-            if entry is None:
-                self.misses += 1
-                return None
-            self.hits += 1
-            if not entry.pinned():
-                self.pinned_usage += entry.charge
-            entry.acquires += 1
-            if entry.countdown < _MAX_COUNTDOWN:
-                entry.countdown += 1
-            return entry
+        entry = self._find(key, hash)
+        if entry is None:
+            self.misses += 1
+            return None
+        self.hits += 1
+        if not entry.pinned():
+            self.pinned_usage += entry.charge
+        entry.acquires += 1
+        if entry.countdown < _MAX_COUNTDOWN:
+            entry.countdown += 1
+        return entry
 
-    def ref(self, handle: Handle) -> None:
+    def ref(self, handle: Handle) -> bool:
         entry = cast(ClockHandle, handle)
-        with self.lock:
-            if not entry.pinned():
-                raise ValueError(NOT_PINNED)
-            entry.acquires += 1
+        if not entry.pinned():
+            return False
+        entry.acquires += 1
+        return True
 
-    def release(self, handle: Handle, erase_if_last_ref: bool) -> None:
+    def release(self, handle: Handle, erase_if_last_ref: bool) -> bool:
         entry = cast(ClockHandle, handle)
-        with self.lock:
-            if not entry.pinned():
-                raise ValueError(NOT_PINNED)
-            entry.releases += 1
-            if entry.pinned():
-                return
+        if not entry.pinned():
+            return False
+        entry.releases += 1
+        if not entry.pinned():
             self.pinned_usage -= entry.charge
             slot = entry.slot
             if slot is None:
                 self.free(entry)
             elif erase_if_last_ref or slot.state != VISIBLE:
                 self._hide(entry)
-            elif self.usage <= self.capacity:
-                return
-            else:
-                self._sweep(0, 0)  # pins had pushed the shard past its capacity
-            dead = self.take_dead()
-        run_deleters(dead)
+            elif self.usage > self.capacity:  # pins had pushed the shard past it
+                self._sweep(0, 0)
+        return True
 
     def erase(self, key: bytes, hash: i64) -> None:
-        with self.lock:
-            entry = self._find(key, hash)
-            if entry is not None:
-                self._hide(entry)
-            dead = self.take_dead()
-        run_deleters(dead)
+        entry = self._find(key, hash)
+        if entry is not None:
+            self._hide(entry)
 
     def prune(self) -> None:
-        with self.lock:
-            for slot in self.slots:
-                if slot.entry is not None and not slot.entry.pinned():
-                    self._hide(slot.entry)
-            dead = self.take_dead()
-        run_deleters(dead)
-
-    # The rest run under the lock.
+        for slot in self.slots:
+            if slot.entry is not None and not slot.entry.pinned():
+                self._hide(slot.entry)
 
     def _find(self, key: bytes, hash: i64) -> ClockHandle | None:
         index = hash

@@ -66,12 +66,16 @@ class HandleTable:
         self.count -= 1
 
     def _grow(self) -> None:
-        old = self.buckets
-        self.buckets = [None] * (2 * len(old))
-        for entry in old:
+        """In place, since a new list could start the collector."""
+        buckets = self.buckets
+        before = len(buckets)
+        for _ in range(before):
+            buckets.append(None)
+        for index in range(before):
+            entry, buckets[index] = buckets[index], None
             while entry is not None:
                 following = entry.next_hash
-                _push(self.buckets, entry)
+                _push(buckets, entry)
                 entry = following
 
 

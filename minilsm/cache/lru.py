@@ -22,13 +22,12 @@ from typing import Final, cast, final
 from mypy_extensions import i64
 
 from minilsm.cache.base import SecondaryCache
+from minilsm.cache.guarded import GuardedTier
 from minilsm.cache.handle_table import HandleTable, LRUHandle
 from minilsm.cache.sharded import (
-    NOT_PINNED,
     Handle,
     Shard,
     ShardedCache,
-    run_deleters,
     split_evenly,
 )
 from minilsm.cache.stats import CacheStats
@@ -57,7 +56,8 @@ class LRUCache(Shard):
     def __init__(
         self, capacity: i64, strict: bool, pool_ratio: float, secondary: SecondaryCache | None
     ) -> None:
-        super().__init__(capacity, strict)
+        super().__init__(capacity, strict, secondary is not None)
+        self._pool_ratio: Final = pool_ratio
         self._secondary: Final = secondary
         self._pool_capacity: Final[i64] = int(int(capacity) * pool_ratio)
         self._pool_usage: i64 = 0
@@ -66,51 +66,46 @@ class LRUCache(Shard):
         self._lru = self._new_list()
         self._midpoint = self._lru
 
-    def insert(
-        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object, high: bool
+    def emptied(self) -> Shard:
+        return LRUCache(self.capacity, self.strict, self._pool_ratio, self._secondary)
+
+    def new_entry(
+        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object
     ) -> Handle:
-        entry = LRUHandle(self, key, hash, value, charge, deleter)
+        return LRUHandle(self, key, hash, value, charge, deleter)
+
+    def insert(self, handle: Handle, high: bool) -> bool:
+        entry = cast(LRUHandle, handle)
+        if not self._has_room(entry.charge):
+            return False
         entry.favoured = high
-        with self.lock:
-            if not self._has_room(charge):
-                raise self.full(charge)
-            self._erase(key, hash)
-            self._admit(entry)
-            dead = self.take_dead()
-        run_deleters(dead)
-        return entry
+        self.erase(entry.key, entry.hash)
+        self._admit(entry)
+        return True
 
     def lookup(self, key: bytes, hash: i64) -> Handle | None:
-        with self.lock:
-            entry = self._table.lookup(key, hash)
-            if entry is not None:
-                self.hits += 1
-                entry.favoured = True
-                self._pin(entry)
-                return entry
+        entry = self._table.lookup(key, hash)
+        if entry is None:
             self.misses += 1
-            if self._secondary is None:
-                return None
-            entry = self._promote(self._secondary, key, hash)
-            dead = self.take_dead()
-        run_deleters(dead)
+            return None if self._secondary is None else self._promote(self._secondary, key, hash)
+        self.hits += 1
+        entry.favoured = True
+        self._pin(entry)
         return entry
 
-    def ref(self, handle: Handle) -> None:
+    def ref(self, handle: Handle) -> bool:
         entry = cast(LRUHandle, handle)
-        with self.lock:
-            if not entry.pinned():
-                raise ValueError(NOT_PINNED)
-            entry.refs += 1
+        if not entry.pinned():
+            return False
+        entry.refs += 1
+        return True
 
-    def release(self, handle: Handle, erase_if_last_ref: bool) -> None:
+    def release(self, handle: Handle, erase_if_last_ref: bool) -> bool:
         entry = cast(LRUHandle, handle)
-        with self.lock:
-            if not entry.pinned():
-                raise ValueError(NOT_PINNED)
-            entry.refs -= 1
-            if entry.pinned():
-                return
+        if not entry.pinned():
+            return False
+        entry.refs -= 1
+        if not entry.pinned():
             self.pinned_usage -= entry.charge
             if not entry.in_cache:
                 self.free(entry)
@@ -119,31 +114,24 @@ class LRUCache(Shard):
             else:
                 self._unlink(entry)
                 self._join_lru(entry)
-                if self.usage <= self.capacity:
-                    return
-                self._evict(0)  # pins had pushed the shard past its capacity
-            dead = self.take_dead()
-        run_deleters(dead)
+                self._evict(0)  # pins may have pushed the shard past its capacity
+        return True
 
     def erase(self, key: bytes, hash: i64) -> None:
-        with self.lock:
-            self._erase(key, hash)
-            dead = self.take_dead()
-        run_deleters(dead)
+        entry = self._table.lookup(key, hash)
+        if entry is not None:
+            self._remove(entry)
+        elif self._secondary is not None:
+            self._secondary.erase(key)
 
     def prune(self) -> None:
-        with self.lock:
-            while self._lru.next is not self._lru:
-                self._remove(_after(self._lru))
-            dead = self.take_dead()
-        run_deleters(dead)
+        while self._lru.next is not self._lru:
+            self._remove(_after(self._lru))
 
     def _new_list(self) -> LRUHandle:
         head = LRUHandle(self, b"", 0, None, 0, None)
         head.next = head.prev = head
         return head
-
-    # The rest run under the lock.
 
     def _has_room(self, charge: i64) -> bool:
         return not self.strict or self.pinned_usage + charge <= self.capacity
@@ -184,13 +172,6 @@ class LRUCache(Shard):
                 value = oldest.value
                 if type(value) is bytes:
                     self._secondary.insert(oldest.key, value, oldest.charge)
-
-    def _erase(self, key: bytes, hash: i64) -> None:
-        entry = self._table.lookup(key, hash)
-        if entry is not None:
-            self._remove(entry)
-        elif self._secondary is not None:
-            self._secondary.erase(key)
 
     def _remove(self, entry: LRUHandle) -> None:
         self._table.remove(entry)
@@ -259,6 +240,7 @@ class ShardedLRUCache(ShardedCache):
             if not isinstance(secondary, SecondaryCache):
                 raise TypeError("secondary must be a SecondaryCache")
             secondary._attach()
+            secondary = GuardedTier(secondary)
         super().__init__(
             [
                 LRUCache(share, bool(strict_capacity_limit), high_pri_pool_ratio, secondary)

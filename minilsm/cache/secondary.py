@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Final, final
 
 import snappy
-from librt.threading import Lock
 
 from minilsm.cache.base import SecondaryCache
 from minilsm.cache.lru import ShardedLRUCache
@@ -20,7 +19,6 @@ class CompressedSecondaryCache(SecondaryCache):
 
     def __init__(self, capacity: int) -> None:
         self._cache: Final = ShardedLRUCache(capacity, shard_bits=0)
-        self._lock: Final = Lock()  # makes take() one step, so that only one caller gets a value
 
     def insert(self, key: bytes, value: bytes, charge: int) -> None:
         packed: bytes = snappy.compress(value)
@@ -28,13 +26,12 @@ class CompressedSecondaryCache(SecondaryCache):
         cache.release(cache.insert(key, (packed, charge), len(packed) + _ENTRY_OVERHEAD))
 
     def take(self, key: bytes) -> tuple[bytes, int] | None:
-        with self._lock:
-            handle = self._cache.lookup(key)
-            if handle is None:
-                return None
-            packed, charge = self._cache.value(handle)
-            self._cache.erase(key)
-            self._cache.release(handle)
+        handle = self._cache.lookup(key)
+        if handle is None:
+            return None
+        packed, charge = self._cache.value(handle)
+        self._cache.erase(key)
+        self._cache.release(handle)
         return snappy.uncompress(packed), charge
 
     def erase(self, key: bytes) -> None:

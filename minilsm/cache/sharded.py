@@ -1,22 +1,29 @@
 """What every policy shares: handles, sharding, statistics, ids, and running deleters.
 
 A key belongs to the shard named by the top bits of its hash. A shard's lock guards all its fields
-and those of its handles. Deleters run after the lock is dropped, so they may call the cache.
+and those of its handles, and ShardedCache takes it around each call of the policy. Deleters run
+after the lock is dropped, so they may call the cache.
+
+Compiled, the GIL is that lock: a policy runs no Python code, and allocates nothing that could start
+the collector, so nothing else can run meanwhile. Only a shard that calls a second tier needs more.
 """
 
 from __future__ import annotations
 
+import itertools
 import logging
+from collections.abc import Callable
 from typing import Any, Final
 
-from librt.threading import Lock
 from mypy_extensions import i64
 
+from minilsm.build import COMPILED
 from minilsm.cache.base import Cache, Deleter
 from minilsm.cache.priority import Priority
 from minilsm.cache.stats import CacheStats
 from minilsm.coding import hash32
 from minilsm.errors import CacheFullError
+from minilsm.mutex import Mutex
 
 MAX_CAPACITY: Final = 1 << 60
 MAX_CHARGE: Final = 1 << 48
@@ -63,7 +70,10 @@ class Handle:
         return self.value
 
     def __exit__(self, *exception: object) -> None:
-        self.shard.release(self, False)
+        self.shard.unpin(self, False)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        raise TypeError("a handle cannot be copied or pickled; pin it once more with ref()")
 
 
 def run_deleters(dead: Handle | None) -> None:
@@ -83,8 +93,8 @@ def run_deleters(dead: Handle | None) -> None:
 class Shard:
     """One lock's worth of a cache. A subclass supplies the policy."""
 
-    def __init__(self, capacity: i64, strict: bool) -> None:
-        self.lock: Final = Lock()
+    def __init__(self, capacity: i64, strict: bool, calls_out: bool = False) -> None:
+        self.mutex: Final = Mutex() if calls_out or not COMPILED else None
         self.capacity: Final = capacity
         self.strict: Final = strict
         self.owner: object = None
@@ -108,24 +118,51 @@ class Shard:
         dead, self._dead = self._dead, None
         return dead
 
-    def full(self, charge: i64) -> CacheFullError:
-        return CacheFullError(
-            f"no room for a charge of {charge} in a shard of {self.capacity}, "
-            f"of which {self.pinned_usage} is pinned"
-        )
+    def locked(self, mutex: Mutex, action: Callable[..., Any], *args: object) -> Any:
+        result, dead = mutex.run(self._and_take_dead, action, args)
+        run_deleters(dead)
+        return result
 
-    def insert(
-        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object, high: bool
+    def unpin(self, handle: Handle, erase_if_last_ref: bool) -> None:
+        if self.mutex is None:
+            was_pinned = self.release(handle, erase_if_last_ref)
+            run_deleters(self.take_dead())
+        else:
+            was_pinned = self.mutex.is_abandoned() or self.locked(
+                self.mutex, self.release, handle, erase_if_last_ref
+            )
+        if not was_pinned:
+            raise ValueError(NOT_PINNED)
+
+    def _and_take_dead(
+        self, action: Callable[..., Any], args: tuple[object, ...]
+    ) -> tuple[Any, Handle | None]:
+        return action(*args), self.take_dead()
+
+    def emptied(self) -> Shard:
+        """A new shard like this one."""
+        raise NotImplementedError
+
+    def new_entry(
+        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object
     ) -> Handle:
+        raise NotImplementedError
+
+    # The rest run under the lock.
+
+    def insert(self, handle: Handle, high: bool) -> bool:
+        """Add a new entry, pinned once. False, with nothing changed, if a strict shard is full."""
         raise NotImplementedError
 
     def lookup(self, key: bytes, hash: i64) -> Handle | None:
         raise NotImplementedError
 
-    def ref(self, handle: Handle) -> None:
+    def ref(self, handle: Handle) -> bool:
+        """False unless it was pinned."""
         raise NotImplementedError
 
-    def release(self, handle: Handle, erase_if_last_ref: bool) -> None:
+    def release(self, handle: Handle, erase_if_last_ref: bool) -> bool:
+        """False unless it was pinned."""
         raise NotImplementedError
 
     def erase(self, key: bytes, hash: i64) -> None:
@@ -142,18 +179,29 @@ class ShardedCache(Cache):
         self._shards: Final = shards
         self._shift: Final[i64] = 33 - len(shards).bit_length()
         self._key_size: Final[i64] = key_size  # 0 allows any
-        self._id_lock: Final = Lock()
-        self._last_id = 0
+        self._ids: Final = itertools.count(1)
         self._identity: Final = object()
         for shard in shards:
             shard.owner = self._identity
 
-    def _hash(self, key: bytes) -> i64:
+    def __reduce__(self) -> tuple[object, ...]:
+        raise TypeError("a cache is memory of this process, and cannot be copied or pickled")
+
+    def _checked(self, key: object) -> bytes:
         if not isinstance(key, bytes):
             raise TypeError(f"a cache key must be bytes, not {type(key).__name__}")
         if self._key_size != 0 and len(key) != self._key_size:
             raise ValueError(f"this cache takes keys of {self._key_size} bytes, not {len(key)}")
-        return int(hash32(key))
+        # A subclass could run Python code when it is compared.
+        return key if type(key) is bytes else memoryview(key).tobytes()
+
+    def _shard(self, index: i64) -> Shard:
+        shard = self._shards[index]
+        if shard.mutex is not None and shard.mutex.is_abandoned():  # so perhaps half changed
+            shard = shard.emptied()
+            shard.owner = self._identity
+            self._shards[index] = shard
+        return shard
 
     def _own(self, handle: object) -> Handle:
         if not isinstance(handle, Handle):
@@ -175,37 +223,68 @@ class ShardedCache(Cache):
             raise TypeError("deleter must be callable")
         if priority is not _LOW and priority is not _HIGH:
             raise TypeError("priority must be a Priority")
-        hash = self._hash(key)
-        shard = self._shards[hash >> self._shift]
-        return shard.insert(key, hash, value, charge, deleter, priority is _HIGH)
+        key = self._checked(key)
+        hash: i64 = int(hash32(key))
+        shard = self._shard(hash >> self._shift)
+        entry = shard.new_entry(key, hash, value, charge, deleter)
+        if shard.mutex is None:
+            taken = shard.insert(entry, priority is _HIGH)
+            run_deleters(shard.take_dead())
+        else:
+            taken = shard.locked(shard.mutex, shard.insert, entry, priority is _HIGH)
+        if not taken:
+            raise CacheFullError(
+                f"no room for a charge of {charge} in a shard of {shard.capacity}, "
+                f"of which {shard.pinned_usage} is pinned"
+            )
+        return entry
 
     def lookup(self, key: bytes) -> Any:
-        hash = self._hash(key)
-        return self._shards[hash >> self._shift].lookup(key, hash)
+        key = self._checked(key)
+        hash: i64 = int(hash32(key))
+        shard = self._shard(hash >> self._shift)
+        if shard.mutex is None:
+            return shard.lookup(key, hash)
+        return shard.locked(shard.mutex, shard.lookup, key, hash)
 
     def value(self, handle: Any) -> Any:
         return self._own(handle).__enter__()
 
     def ref(self, handle: Any) -> None:
         entry = self._own(handle)
-        entry.shard.ref(entry)
+        shard = entry.shard
+        if shard.mutex is None:
+            was_pinned = shard.ref(entry)
+        else:
+            was_pinned = shard.mutex.is_abandoned() or shard.locked(shard.mutex, shard.ref, entry)
+        if not was_pinned:
+            raise ValueError(NOT_PINNED)
 
     def release(self, handle: Any, erase_if_last_ref: object = False) -> None:
         entry = self._own(handle)
-        entry.shard.release(entry, bool(erase_if_last_ref))
+        entry.shard.unpin(entry, bool(erase_if_last_ref))
 
     def erase(self, key: bytes) -> None:
-        hash = self._hash(key)
-        self._shards[hash >> self._shift].erase(key, hash)
+        key = self._checked(key)
+        hash: i64 = int(hash32(key))
+        shard = self._shard(hash >> self._shift)
+        if shard.mutex is None:
+            shard.erase(key, hash)
+            run_deleters(shard.take_dead())
+        else:
+            shard.locked(shard.mutex, shard.erase, key, hash)
 
     def new_id(self) -> int:
-        with self._id_lock:
-            self._last_id += 1
-            return self._last_id
+        return next(self._ids)
 
     def prune(self) -> None:
-        for shard in self._shards:
-            shard.prune()
+        for index in range(len(self._shards)):
+            shard = self._shard(index)
+            if shard.mutex is None:
+                shard.prune()
+                run_deleters(shard.take_dead())
+            else:
+                shard.locked(shard.mutex, shard.prune)
 
     def total_charge(self) -> int:
         return self.stats().usage

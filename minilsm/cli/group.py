@@ -44,10 +44,28 @@ def _exit_codes() -> Iterator[None]:
         sys.exit(0)
     except (minilsm.Error, OSError) as error:
         _fail(error, STORE_ERROR)
+    except MemoryError:
+        _fail("out of memory; a value needs about four times its size", STORE_ERROR)
     except ValueError as error:
         _fail(error, BAD_USAGE)
     except KeyboardInterrupt:
         _fail("interrupted", _INTERRUPTED)
+
+
+@contextmanager
+def _warnings_shown() -> Iterator[None]:
+    import logging
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            tell(f"minilsm: warning: {record.getMessage()}")
+
+    logger, handler = logging.getLogger("minilsm"), Handler(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 class _Commands(click.Group):
@@ -56,7 +74,7 @@ class _Commands(click.Group):
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _exit_codes():
+        with _exit_codes(), _warnings_shown():
             return super().invoke(ctx)
 
 

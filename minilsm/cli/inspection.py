@@ -1,7 +1,8 @@
-"""stats, explain and dump."""
+"""stats, explain, history and dump."""
 
 from __future__ import annotations
 
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +17,10 @@ from minilsm.cli.common import (
     hex_option,
     json_option,
     refreshing,
+    to_bound,
     to_bytes,
 )
-from minilsm.cli.text import counted, escape, readable_size, show, show_json
+from minilsm.cli.text import counted, escape, escape_text, readable_size, show, show_json, tell
 
 if TYPE_CHECKING:
     from minilsm import Step
@@ -136,4 +138,44 @@ def dump(file: str, in_hex: bool) -> None:
         sys.exit(STORE_ERROR)
 
 
-COMMANDS = (stats, explain, dump)
+def _as_json(record: minilsm.Record) -> str:
+    import json
+
+    from minilsm.cli.jsonl import encode_field
+
+    value = '"value": null' if record.value is None else encode_field("value", record.value, True)
+    rest = {name: getattr(record, name) for name in ("sequence", "file", "offset", "live")}
+    return f"{{{encode_field('key', record.key, True)}, {value}, {json.dumps(rest)[1:]}"
+
+
+@click.command()
+@database
+@click.argument("key", required=False)
+@hex_option
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+def history(path: str, key: str | None, in_hex: bool, as_json: bool) -> None:
+    """List every version on the disk, deleted ones too.
+
+    Each line has the state (live, old or deletion), sequence number, file and offset, key and
+    value, with tabs between. Changes nothing, and also reads a damaged database.
+
+    \b
+    Example:
+      minilsm history demo greeting
+    """
+    found, top = False, os.path.realpath(path)
+    for it in minilsm.history(path, to_bound(key, in_hex)):
+        found = True
+        if as_json:
+            show(_as_json(it))
+            continue
+        state = "live" if it.live else "deletion" if it.value is None else "old"
+        place = escape_text(f"{os.path.relpath(it.file, top)}:{it.offset}")
+        data = [escape(part, in_hex) for part in (it.key, it.value) if part is not None]
+        show("\t".join([state, str(it.sequence), place, *data]))
+    if key is not None and not found:
+        tell("minilsm: no version of that key is on the disk")
+        sys.exit(MISSING_KEY)
+
+
+COMMANDS = (stats, explain, history, dump)

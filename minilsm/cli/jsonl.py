@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import json
 from collections.abc import Iterable, Iterator
+from json.encoder import encode_basestring, encode_basestring_ascii
 from typing import IO, Any
 
 from minilsm.cli.lines import Row
@@ -51,14 +52,15 @@ def read_jsonl(lines: Iterable[str], key_name: str, value_name: str) -> Iterator
         yield row
 
 
+def encode_field(name: str, data: bytes, ascii_only: bool) -> str:
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        return f'"{name}_base64": "{base64.b64encode(data).decode()}"'
+    return f'"{name}": {(encode_basestring_ascii if ascii_only else encode_basestring)(text)}'
+
+
 def write_jsonl(items: Iterable[tuple[bytes, bytes]], out: IO[bytes], ascii_only: bool) -> None:
-    quote = json.JSONEncoder(ensure_ascii=ascii_only).encode
-
-    def field(name: str, data: bytes) -> str:
-        try:
-            return f'"{name}": {quote(data.decode())}'
-        except UnicodeDecodeError:
-            return f'"{name}_base64": "{base64.b64encode(data).decode()}"'
-
     for key, value in items:
-        out.write(f"{{{field('key', key)}, {field('value', value)}}}\n".encode())
+        fields = encode_field("key", key, ascii_only), encode_field("value", value, ascii_only)
+        out.write(f"{{{fields[0]}, {fields[1]}}}\n".encode())

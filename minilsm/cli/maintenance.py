@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 import sys
 from typing import Any
 
@@ -18,12 +20,12 @@ from minilsm.cli.common import (
     write_options,
 )
 from minilsm.cli.text import counted, escape_text, readable_size, show, show_json
+from minilsm.errors import REPAIR_ADVICE, describe
 
 
 def _show_problems(report: minilsm.Report) -> None:
     for problem in report.problems:
-        at = "" if problem.offset is None else f" at offset {problem.offset}"
-        show(escape_text(f"{problem.path}{at}: {problem.reason}", keep="\\"))
+        show(escape_text(describe(problem), keep="\\"))
 
 
 def _extent(report: minilsm.Report) -> str:
@@ -68,7 +70,7 @@ def verify(path: str, as_json: bool) -> None:
     else:
         _show_problems(report)
         found = counted(len(report.problems), "problem")
-        advice = "; `minilsm repair` recovers what is readable" if report.problems else ""
+        advice = f"; {REPAIR_ADVICE}" if report.problems else ""
         show(f"{_extent(report)}, {found}{advice}")
     if report.problems:
         sys.exit(STORE_ERROR)
@@ -80,7 +82,7 @@ def verify(path: str, as_json: bool) -> None:
 def repair(path: str, **options: Any) -> None:
     """Rebuild a damaged database from what is readable, and list what was lost.
 
-    The originals of damaged files are kept in DB/lost.
+    It deletes nothing: the old files move to DB/lost.
 
     \b
     Example:
@@ -89,9 +91,15 @@ def repair(path: str, **options: Any) -> None:
     with progress_bar("repairing") as progress:
         report = minilsm.repair(path, progress=progress, **given(options))
     _show_problems(report)
+    damaged = {os.path.basename(it.path or "") for it in report.problems}
     for kept in report.kept:
-        show(escape_text(f"kept {kept}", keep="\\"))
+        if re.sub(r"\.[0-9]+$", "", os.path.basename(kept)) in damaged:
+            show(escape_text(f"kept {kept}", keep="\\"))
     show(f"rebuilt from {_extent(report)}, {counted(len(report.problems), 'problem')}")
+    show(
+        f"{counted(len(report.kept), 'old file')} moved to lost/, which holds "
+        f"{readable_size(report.lost_bytes)}; delete it once you have what you need"
+    )
 
 
 @click.command()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from minilsm.cli.lines import Row
 
 _FORMATS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".tsv": "tsv", ".tab": "tsv"}
+_Items = Iterable[tuple[bytes, bytes]]
 _BATCH_BYTES = 1 << 18
 _ROW_BYTES = 64  # what a row costs in memory besides its key and value
 _ROWS_PER_UPDATE = 1 << 12
@@ -152,12 +153,24 @@ def _with_progress(
         yield item
 
 
+def _open_items(path: str, stack: ExitStack, notices: list[str], with_bar: bool) -> _Items:
+    try:
+        db = stack.enter_context(minilsm.DB.open(path, read_only=True))
+    except minilsm.UnsupportedError:  # if it is not the comparator, this raises it again
+        notices.append("the database has its own comparator; keys are in bytewise order here")
+        return stack.enter_context(closing(minilsm.read_items(path)))
+    snapshot = stack.enter_context(refreshing(db, db.snapshot))
+    progress = stack.enter_context(progress_bar("exporting", with_bar))
+    return _with_progress(db, snapshot.items(fill_cache=False), progress)
+
+
 @click.command()
 @database
 @click.argument("file", default="-", type=click.Path(dir_okay=False, allow_dash=True))
 @_format_option
 @click.option("--exact", is_flag=True, help="In CSV and TSV, do not put ' before a formula.")
-def export(path: str, file: str, form: str | None, exact: bool) -> None:
+@click.option("--salvage", is_flag=True, help="Read what is readable in a damaged database.")
+def export(path: str, file: str, form: str | None, exact: bool, salvage: bool) -> None:
     """Write all keys and values to FILE or standard output.
 
     JSON Lines, the default, holds any bytes exactly. CSV and TSV hold UTF-8 text.
@@ -178,17 +191,11 @@ def export(path: str, file: str, form: str | None, exact: bool) -> None:
         raise ValueError("export to a file outside the database's directory")
     on_terminal = file == "-" and sys.stdout.isatty()
     with ExitStack() as stack:
-        items: Iterable[tuple[bytes, bytes]]
-        notices = []
-        try:
-            db = stack.enter_context(minilsm.DB.open(path, read_only=True))
-        except minilsm.UnsupportedError:  # if it is not the comparator, this raises it again
-            items = stack.enter_context(closing(minilsm.read_items(path)))
-            notices.append("the database has its own comparator; keys are in bytewise order here")
+        notices: list[str] = []
+        if salvage:
+            items: _Items = stack.enter_context(closing(minilsm.read_items(path, salvage=True)))
         else:
-            snapshot = stack.enter_context(refreshing(db, db.snapshot))
-            progress = stack.enter_context(progress_bar("exporting", not on_terminal))
-            items = _with_progress(db, snapshot.items(fill_cache=False), progress)
+            items = _open_items(path, stack, notices, not on_terminal)
         out = stack.enter_context(_replacing(file))
         if form == "jsonl":
             write_jsonl(items, out, on_terminal)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Final, Protocol
 
+from minilsm.buffers import refuse_addresses
+
 MAX_KEY_SIZE: Final = 1 << 24
 MAX_VALUE_SIZE: Final = 1 << 30
 MAX_BATCH_SIZE: Final = 1 << 31
@@ -26,6 +28,7 @@ def _convert(data: Any, what: str, limit: int) -> bytes:
     except TypeError:
         raise TypeError(f"a {what} must be bytes-like or str, not {type(data).__name__}") from None
     with view:
+        refuse_addresses(view, what)
         _check_size(view.nbytes, what, limit)
         return data if type(data) is bytes else view.tobytes()
 

@@ -58,7 +58,7 @@ def decode_batch(record: bytes) -> tuple[i64, Batch]:
         raise CorruptionError("a log record is too short for a batch")
     sequence = read_i64_le(record, 0)
     count: i64 = int(read_u32_le(record, 8))
-    if not 0 <= sequence <= MAX_SEQUENCE - count:
+    if not 0 <= sequence <= MAX_SEQUENCE + 1 - count:
         raise CorruptionError("a batch has an impossible sequence number")
     batch = Batch()
     pos: i64 = HEADER_SIZE

@@ -9,14 +9,14 @@ from contextlib import suppress
 
 from minilsm import fs
 from minilsm.db.compaction import MergeJob, Output
-from minilsm.db.dialect import detect_codec
+from minilsm.db.dialect import detect_codec, dialect_of
 from minilsm.db.filenames import Directory
 from minilsm.db.manifest import read_manifest
 from minilsm.db.store import Store
 from minilsm.db.version_edit import VersionEdit
 from minilsm.db.version_set import install_version
 from minilsm.errors import ExistsError, StorageError
-from minilsm.table.compression import CODECS, NONE
+from minilsm.table.compression import NONE
 
 
 def checkpoint(store: Store, target: Directory) -> None:
@@ -48,15 +48,15 @@ def _copy(store: Store, target: Directory) -> None:
             if error.errno == errno.ENOENT and not fs.exists(source):
                 raise view.tables.missing(file.number) from None
             raise
-    if view.tables.is_replaced():  # the links may be to another database's tables
-        raise view.tables.missing(0)
-    codec = read_manifest(store.directory).codec
-    if codec not in CODECS:
-        codec = detect_codec(files, view.tables)
+        if file.stamp not in (0, fs.stamp(source)):  # it is another database's table
+            raise view.tables.missing(file.number)
+    note = dialect_of(read_manifest(store.directory), store.directory, store.directory.files())
+    note = note._replace(codec=note.codec or detect_codec(files, view.tables))
+    target.writes_sst = note.sst
     numbers = itertools.count(max((file.number for file in files), default=0) + 1)
-    output = Output(target, numbers.__next__, store.options.layout(codec or NONE))
+    output = Output(target, numbers.__next__, store.options.layout(note.codec or NONE))
     edit = VersionEdit()
     sources = view.memory_sources(sequence)
     edit.added.extend((0, file) for file in MergeJob(sources, output, [], None).run())
     edit.log_number, edit.last_sequence = 0, sequence
-    install_version(target, view.version.apply(edit), next(numbers), codec)
+    install_version(target, view.version.apply(edit), next(numbers), note)

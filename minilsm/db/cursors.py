@@ -8,7 +8,8 @@ from mypy_extensions import i64
 
 from minilsm.db.arguments import Data, as_key
 from minilsm.db.iterator import NEXT, PREV, SEEK, SEEK_BEFORE, Scan
-from minilsm.db.store import Store
+from minilsm.db.resource import refuse_copy
+from minilsm.db.store import Lease
 
 _T = TypeVar("_T")
 
@@ -26,16 +27,14 @@ class RangeIterator(Generic[_T]):
 
     def __init__(
         self,
-        owner: object,
-        store: Store,
+        lease: Lease,
         scan: Scan,
         origin: bytes | None,
         reverse: bool,
         yields: i64,
         prefix: bytes | None,
     ) -> None:
-        self._owner: Final = owner  # keeps the database from being collected, and so closed
-        self._store: Final = store
+        self._lease: Final = lease
         self._scan: Final = scan
         self._origin: Final = origin
         self._seek: Final[i64] = SEEK_BEFORE if reverse else SEEK
@@ -72,7 +71,7 @@ class RangeIterator(Generic[_T]):
 
     def close(self) -> None:
         """Release what the iterator holds."""
-        self._store.release(self._scan)
+        self._lease.end()
 
     def __enter__(self) -> RangeIterator[_T]:
         return self
@@ -80,8 +79,8 @@ class RangeIterator(Generic[_T]):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def __del__(self) -> None:
-        self._store.forget(self._scan)
+    def __reduce__(self) -> tuple[object, ...]:
+        raise refuse_copy("an iterator or cursor")
 
 
 @final
@@ -92,9 +91,8 @@ class Cursor:
     collected.
     """
 
-    def __init__(self, owner: object, store: Store, scan: Scan) -> None:
-        self._owner: Final = owner
-        self._store: Final = store
+    def __init__(self, lease: Lease, scan: Scan) -> None:
+        self._lease: Final = lease
         self._scan: Final = scan
 
     def seek(self, key: Data) -> bool:
@@ -132,7 +130,7 @@ class Cursor:
 
     def close(self) -> None:
         """Release what the cursor holds."""
-        self._store.release(self._scan)
+        self._lease.end()
 
     def __enter__(self) -> Cursor:
         return self
@@ -140,8 +138,8 @@ class Cursor:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def __del__(self) -> None:
-        self._store.forget(self._scan)
+    def __reduce__(self) -> tuple[object, ...]:
+        raise refuse_copy("an iterator or cursor")
 
     def _standing(self) -> Scan:
         if not self.valid():

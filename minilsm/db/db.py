@@ -36,12 +36,15 @@ class DB(Readable):
     It also takes db[key], `in`, `del` and iteration; len(db) has to scan it.
     """
 
+    # Set before __init__ runs, as __del__ also sees an object whose __init__ was refused.
+    _lifecycle: Lifecycle | None = None
+
     def __init__(self, store: object, writer: Writer | None = None) -> None:
         if not isinstance(store, Store):
             raise TypeError("a database is opened with DB.open(path)")
         super().__init__(store, None)
         self._writer: Final = writer
-        self._lifecycle: Final = Lifecycle(store, writer)
+        self._lifecycle = Lifecycle(store, writer)
 
     @staticmethod
     def open(path: str | os.PathLike[str], **options: Unpack[OpenOptions]) -> DB:
@@ -64,7 +67,8 @@ class DB(Readable):
             store, writer = open_store(Directory(path), Options(options), on_failure)
             db = DB(store, writer)
             on_failure.pop_all()
-        db._lifecycle.start()
+        if db._lifecycle is not None:
+            db._lifecycle.start()
         return db
 
     def put(self, key: Data, value: Data, sync: Flag = False) -> None:
@@ -146,15 +150,17 @@ class DB(Readable):
         store = self._store
         store.current_view()
         if self._writer is None:
-            with store.refresh_lock:
-                store.move_to(read_view(store.directory, store.options, store.tables))
+            store.refreshing.run(
+                lambda: store.move_to(read_view(store.directory, store.options, store.tables))
+            )
 
     def close(self) -> None:
         """Finish the compaction that this opening's writes caused, sync, and release everything.
 
         Closing twice is harmless. Any other call then raises ClosedError.
         """
-        self._lifecycle.close()
+        if self._lifecycle is not None:
+            self._lifecycle.close()
 
     def __enter__(self) -> DB:
         self._store.current_view()
@@ -164,7 +170,7 @@ class DB(Readable):
         self.close()
 
     def __del__(self) -> None:
-        if hasattr(self, "_lifecycle"):  # not after a mistaken DB(path)
+        if self._lifecycle is not None:
             self._lifecycle.finalize()
 
     def __repr__(self) -> str:

@@ -20,6 +20,9 @@ class DeferredLog:
     def warning(self, message: str) -> None:
         self._messages.append((logging.WARNING, message))
 
+    def error(self, message: str) -> None:
+        self._messages.append((logging.ERROR, message))
+
     def emit(self) -> None:
         while self._messages:
             try:

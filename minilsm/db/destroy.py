@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import sys
 
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
-from minilsm.db.manifest import require_remains
+from minilsm.db.manifest import read_manifest
+from minilsm.db.recognition import lock_remains, own_files, require_remains
+from minilsm.errors import CorruptionError
 
 
 def destroy(path: str | os.PathLike[str]) -> None:
@@ -17,21 +20,28 @@ def destroy(path: str | os.PathLike[str]) -> None:
     and NotFoundError if there is none.
     """
     directory = Directory(path)
-    require_remains(directory)
-    lock = fs.lock(directory.lock, 0)
+    lock = lock_remains(directory, 0, lambda: require_remains(directory, beyond_doubt=True))
     try:
+        files = own_files(directory.files(), _next_file_number(directory))
         # CURRENT goes first, so that a half-destroyed database does not open as a smaller one.
         fs.remove(directory.current)
         fs.sync_dir(directory.path)
-        for _, _, file in sorted(directory.files(), key=lambda it: it[1] == filenames.MANIFEST):
+        for _, _, file in sorted(files, key=lambda it: it[1] == filenames.MANIFEST):
             fs.remove(file)
-        for name in ("LOG", "LOG.old"):  # C++ LevelDB's own diagnostics
+        for name in ("LOG", "LOG.old", "CURRENT.bak"):  # which other LevelDBs leave
             fs.remove(directory.join(name))
-        if not fs.WINDOWS:  # which removes no file that is open
+        if sys.platform != "win32":  # which removes no file that is open
             fs.remove(directory.lock)
     finally:
         lock.release()
-    if fs.WINDOWS:
+    if sys.platform == "win32":
         fs.remove(directory.lock)
     if not os.path.islink(path):
         fs.remove_dir_if_empty(directory.path)
+
+
+def _next_file_number(directory: Directory) -> int:
+    try:
+        return read_manifest(directory).next_file_number if fs.exists(directory.current) else 0
+    except CorruptionError:
+        return 0

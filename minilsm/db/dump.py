@@ -7,35 +7,66 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from minilsm.db.salvage import Entry, Note, TableFile, batch_entries, read_path, records
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.batch import decode_batch
+from minilsm.db.recognition import is_rocksdb_table
+from minilsm.db.salvage import (
+    DamagedFile,
+    Entry,
+    TableFile,
+    batch_entries,
+    ignore,
+    kind_by_contents,
+    records,
+    size_of_block_at,
+)
 from minilsm.db.version_edit import VersionEdit, decode_edit
 from minilsm.errors import CorruptionError, UnsupportedError
 from minilsm.keys import PUT
 
 Record = dict[str, Any]
 
+_NAMES = {  # in lost/, a number may follow
+    filenames.TABLE: r"\.(ldb|sst)(\.[0-9]+)?$",
+    filenames.LOG: r"\.log(\.[0-9]+)?$",
+    filenames.MANIFEST: "^MANIFEST",
+}
+_LARGEST_FIRST_BLOCK = 1 << 23
+
 
 def dump(path: str | os.PathLike[str]) -> Iterator[Record]:
-    """Decode a table, log or MANIFEST, told apart by name, into dicts with a "type".
+    """Decode a table, log or MANIFEST, whatever it is called, into dicts with a "type".
 
     The types are block, batch and edit, each followed by what it holds (put, delete, add_table,
     delete_table, compact_pointer), and damage for what had to be skipped.
     """
-    file = os.fsdecode(path)
-    name = re.sub(r"\.[0-9]+$", "", os.path.basename(file))  # a second copy in lost/
-    if name.endswith((".ldb", ".sst")):
-        decode = _table
-    elif name.endswith(".log"):
-        decode = _log
-    elif name.startswith("MANIFEST"):
-        decode = _manifest
-    else:
-        raise UnsupportedError(f"{file} is not named as a table (.ldb, .sst), log or MANIFEST")
     problems: list[CorruptionError] = []
-    for record in decode(file, problems.append):
-        yield from _damage(problems)
-        yield record
+    with fs.ReadFile(os.fsdecode(path)) as opened:
+        for record in _DECODERS[_kind(opened)](DamagedFile(opened, problems.append)):
+            yield from _damage(problems)
+            yield record
     yield from _damage(problems)
+
+
+def _kind(opened: fs.ReadFile) -> str:
+    file = DamagedFile(opened, ignore)
+    kind = kind_by_contents(file)
+    if kind in (None, filenames.TABLE) and is_rocksdb_table(file.path):
+        raise UnsupportedError(f"{file.path} is a RocksDB or Pebble table; `sst_dump` reads those")
+    if kind is not None:
+        return kind
+    # It is empty or damaged, or none of ours.
+    for kind, name in _NAMES.items():
+        if re.search(name, os.path.basename(file.path)):
+            return kind
+    if size_of_block_at(file, 0, _LARGEST_FIRST_BLOCK) is not None:
+        return filenames.TABLE
+    if next(records(file, decode_batch), None):
+        return filenames.LOG
+    if next(records(file, decode_edit), None):
+        return filenames.MANIFEST
+    raise UnsupportedError(f"{file.path} is not a table, log or MANIFEST")
 
 
 def _damage(problems: list[CorruptionError]) -> Iterator[Record]:
@@ -52,20 +83,20 @@ def _entries(entries: list[Entry]) -> Iterator[Record]:
             yield {"type": "delete", "sequence": tag >> 8, "key": key}
 
 
-def _table(path: str, note: Note) -> Iterator[Record]:
-    for offset, size, codec, _, entries in TableFile(path, note).blocks():
+def _table(file: DamagedFile) -> Iterator[Record]:
+    for offset, size, codec, _, entries in TableFile(file).blocks():
         yield {"type": "block", "offset": offset, "size": size, "codec": codec}
         yield from _entries(entries)
 
 
-def _log(path: str, note: Note) -> Iterator[Record]:
-    for offset, entries in records(path, read_path(path, note), batch_entries, note):
+def _log(file: DamagedFile) -> Iterator[Record]:
+    for offset, entries in records(file, batch_entries):
         yield {"type": "batch", "offset": offset, "count": len(entries)}
         yield from _entries(entries)
 
 
-def _manifest(path: str, note: Note) -> Iterator[Record]:
-    for offset, edit in records(path, read_path(path, note), decode_edit, note):
+def _manifest(file: DamagedFile) -> Iterator[Record]:
+    for offset, edit in records(file, decode_edit):
         yield {"type": "edit", "offset": offset, **edit.scalars()}
         yield from _changes(edit)
 
@@ -84,3 +115,6 @@ def _changes(edit: VersionEdit) -> Iterator[Record]:
             "smallest": file.smallest,
             "largest": file.largest,
         }
+
+
+_DECODERS = {filenames.TABLE: _table, filenames.LOG: _log, filenames.MANIFEST: _manifest}

@@ -52,6 +52,9 @@ class _Recorder:
             self.steps[-1], cache_id=cache_id, block_offset=offset, block_cache_hit=hit
         )
 
+    def answer(self, value: bytes | None) -> None:
+        self.steps[-1] = replace(self.steps[-1], outcome="deleted" if value is None else "found")
+
     def _leave_finished_block(self) -> None:
         """A key's versions may run into the table's next block, which is a step of its own."""
         last = self.steps[-1]
@@ -63,7 +66,5 @@ def explain(store: Store, key: bytes, fill_cache: bool) -> Explanation:
     view = store.current_view()
     lookup = Lookup(key, view.memtable.sequence, fill_cache)
     lookup.trace = recorder = _Recorder()
-    steps = recorder.steps
-    if view.get(lookup):
-        steps[-1] = replace(steps[-1], outcome="deleted" if lookup.value is None else "found")
-    return Explanation(key=key, value=lookup.value, steps=tuple(steps))
+    view.get(lookup)
+    return Explanation(key=key, value=lookup.value, steps=tuple(recorder.steps))

@@ -14,7 +14,11 @@ TABLE = "table"
 MANIFEST = "manifest"
 TEMPORARY = "temporary"
 
-_NUMBER = "([0-9]{6}|[1-9][0-9]{6,17})"
+MAX_FILE_NUMBER = (1 << 62) - 1
+
+Numbered = tuple[int, str, str]  # a file's number, kind and path
+
+_NUMBER = "([0-9]{6}|[1-9][0-9]{6,18})"
 _PATTERNS = {
     TABLE: re.compile(_NUMBER + r"\.(?:ldb|sst)"),
     LOG: re.compile(_NUMBER + r"\.log"),
@@ -26,7 +30,7 @@ _PATTERNS = {
 def parse(name: str) -> tuple[str, int] | None:
     """The kind and number of a numbered file."""
     for kind, pattern in _PATTERNS.items():
-        if match := pattern.fullmatch(name):
+        if (match := pattern.fullmatch(name)) and int(match[1]) <= MAX_FILE_NUMBER:
             return kind, int(match[1])
     return None
 
@@ -36,15 +40,12 @@ def _is_dated_text_log(number: int, kind: str, path: str) -> bool:
     if kind != LOG or number < 100_000:
         return False
     try:
-        file = fs.ReadFile(path)
+        with fs.ReadFile(path) as file:
+            return re.fullmatch(rb"[^\x00-\x06]+", file.read(0, 64)) is not None
     except StorageError as error:
         if error.errno != errno.ENOENT:
             raise
         return False
-    try:
-        return re.fullmatch(rb"[^\x00-\x06]+", file.read(0, 64)) is not None
-    finally:
-        file.close()
 
 
 class Directory:
@@ -57,6 +58,8 @@ class Directory:
         self.path = os.path.realpath(name)
         self.current = self.join("CURRENT")
         self.lock = self.join("LOCK")
+        self.lost = self.join("lost")
+        self.writes_sst = False
 
     def join(self, name: str) -> str:
         return os.path.join(self.path, name)
@@ -65,12 +68,13 @@ class Directory:
         return self.join(f"{number:06}.log")
 
     def table(self, number: int) -> str:
-        return self.join(f"{number:06}.ldb")
+        """The path for a new table."""
+        return self.join(f"{number:06}.{'sst' if self.writes_sst else 'ldb'}")
 
     def find_table(self, number: int) -> str:
-        """The path of an existing table, which before 2013 ended in .sst."""
-        path, old_path = self.table(number), self.join(f"{number:06}.sst")
-        return old_path if not fs.exists(path) and fs.exists(old_path) else path
+        """The path of an existing table, which may have either ending."""
+        paths = (self.join(f"{number:06}.{ending}") for ending in ("ldb", "sst"))
+        return next(filter(fs.exists, paths), self.table(number))
 
     def manifest(self, number: int) -> str:
         return self.join(f"MANIFEST-{number:06}")
@@ -78,21 +82,25 @@ class Directory:
     def temporary(self, number: int) -> str:
         return self.join(f"{number:06}.dbtmp")
 
-    def files(self) -> list[tuple[int, str, str]]:
-        """The number, kind and path of each numbered file, in order."""
+    def files(self) -> list[Numbered]:
+        """Each numbered file, in order."""
         found = ((parse(name), name) for name in fs.list_dir(self.path))
         files = sorted((it[1], it[0], self.join(name)) for it, name in found if it)
         return [it for it in files if not _is_dated_text_log(*it)]
 
-    def keep_in_lost(self, path: str) -> str:
-        """Preserve a file in lost/, durably and under a free name, and return that."""
-        lost = self.join("lost")
-        fs.make_dir(lost)
-        name = os.path.basename(path)
-        target, copies = os.path.join(lost, name), 0
-        while fs.exists(target):
-            copies += 1
-            target = os.path.join(lost, f"{name}.{copies}")
-        fs.link_or_copy(path, target)
-        fs.sync_dir(lost)
-        return target
+    def keep_in_lost(self, paths: list[str]) -> list[str]:
+        """Preserve files in lost/, durably and under free names, and return those."""
+        if not paths:
+            return []
+        fs.make_dir(self.lost)
+        kept = []
+        for path in paths:
+            first_choice = target = os.path.join(self.lost, os.path.basename(path))
+            copies = 0
+            while fs.exists(target):
+                copies += 1
+                target = f"{first_choice}.{copies}"
+            fs.link_or_copy(path, target)
+            kept.append(target)
+        fs.sync_dir(self.lost)
+        return kept

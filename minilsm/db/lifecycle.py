@@ -11,20 +11,19 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from types import FrameType
 
 from minilsm.db.store import Store
 from minilsm.db.writer import Writer
+from minilsm.errors import Error
+from minilsm.mutex import AbandonedError, Visits, inside_any_section
 
 _IDLE_SECONDS = 0.05  # without a write, before the helper steps
 _POLL_SECONDS = 0.5  # between looks, once it has found nothing to do
 _RETRY_SECONDS = 10.0
-_FINALIZER_WAIT_SECONDS = 2.0
-_CALLED_UNDER_LOCKS = ("minilsm.fs", "minilsm.cache.", "minilsm.db.wal", "snappy.")
+_WAIT_SECONDS = 2.0
 
 _log = logging.getLogger("minilsm")
-_stores: weakref.WeakSet[Store] = weakref.WeakSet()
-_helpers: set[Helper] = set()
+_lifecycles: set[weakref.ref[Lifecycle]] = set()
 
 
 class Helper:
@@ -32,27 +31,33 @@ class Helper:
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
-        self._stopping = threading.Event()
+        self._stopping = False
+        self._alarm = threading.Lock()  # released to end a pause; an Event has a lock inside
+        self._alarm.acquire()
         self._thread = threading.Thread(target=self._run, name="minilsm helper", daemon=True)
 
     def start(self) -> None:
         with suppress(RuntimeError):  # no threads to be had: writers do all the work
-            _helpers.add(self)
             self._thread.start()
 
     def stop(self) -> None:
-        self._stopping.set()
-        if self._thread.is_alive() and self._thread.ident != threading.get_ident():
-            self._thread.join()
-        _helpers.discard(self)
+        """It takes no further step. Whoever gets the writer's lock next knows that none is on."""
+        self._stopping = True
+        with suppress(RuntimeError):  # it was stopped before
+            self._alarm.release()
+
+    def join(self) -> None:
+        """Only for tidiness, so not for long: it may be in a logging handler that waits for us."""
+        with suppress(RuntimeError):  # it never started, or it is this thread
+            self._thread.join(_WAIT_SECONDS)
 
     def _run(self) -> None:
         writer = self._writer
         pause, arrivals = _IDLE_SECONDS, writer.arrivals
-        while not self._stopping.wait(pause):
+        while not self._alarm.acquire(timeout=pause):
             try:
                 more = True
-                while more and writer.arrivals == arrivals and not self._stopping.is_set():
+                while more and writer.arrivals == arrivals and not self._stopping:
                     more = writer.step_while_idle()
                 pause = _IDLE_SECONDS if more else _POLL_SECONDS
             except Exception as error:  # writers meet it too, when they step the same job
@@ -68,7 +73,8 @@ class Lifecycle:
         self._store = store
         self._writer = writer
         self._helper = Helper(writer) if writer else None
-        _stores.add(store)
+        self._closing = Visits()
+        _lifecycles.add(weakref.ref(self, _lifecycles.discard))
 
     def start(self) -> None:
         if self._helper:
@@ -78,11 +84,11 @@ class Lifecycle:
         if self._store.inherited:
             return
         self._store.mark_closed()
-        if (self._writer and self._writer.is_held_by_this_thread()) or _may_hold_a_lock():
-            # A signal handler, in the middle of another call: that must end first.
+        if inside_any_section():  # so in the middle of another call, which must end first
             threading.Thread(target=self._shut_down_quietly, args=(True,)).start()
         else:
-            self._shut_down(settle=True)
+            with suppress(AbandonedError):  # at exit; what is on the disk is as after a kill
+                self._closing.run(self._shut_down, True)
 
     def finalize(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         """Close a database that was forgotten.
@@ -104,7 +110,7 @@ class Lifecycle:
 
         with suppress(RuntimeError):
             _thread.start_new_thread(shut_down, ())
-            done.acquire(timeout=_FINALIZER_WAIT_SECONDS)
+            done.acquire(timeout=_WAIT_SECONDS)
 
     def _shut_down(self, settle: bool) -> None:
         if not self._writer or not self._helper:
@@ -114,6 +120,8 @@ class Lifecycle:
             self._helper.stop()
         finally:
             self._writer.close(settle)
+        if not sys.is_finalizing():
+            self._helper.join()
 
     def _shut_down_quietly(self, settle: bool) -> None:
         try:
@@ -121,29 +129,23 @@ class Lifecycle:
         except Exception as error:
             _log.error("closing %s failed: %s", self._store.directory.path, str(error))
 
+    def before_exit(self) -> None:
+        """Finalizers and other exit handlers may still write, so the database stays open."""
+        if self._writer and self._helper and not self._store.inherited:
+            self._helper.stop()  # a daemon thread must not be inside a codec at the end
+            with suppress(Error):  # zeros at the end of a log are valid
+                self._writer.trim_log()
 
-def _may_hold_a_lock() -> bool:
-    """Whether this thread was interrupted in code that runs under a log's or a cache's lock."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if str(frame.f_globals.get("__name__")).startswith(_CALLED_UNDER_LOCKS):
-            return True
-        frame = frame.f_back
-    return False
-
-
-@atexit.register
-def _stop_helpers() -> None:
-    """A daemon thread must not be inside a codec when the interpreter ends."""
-    for helper in _helpers.copy():
-        helper.stop()
+    def after_fork(self) -> None:
+        self._store.after_fork()
 
 
-def _after_fork() -> None:
-    _helpers.clear()
-    for store in _stores:
-        store.after_fork()
+def _for_all(method: Callable[[Lifecycle], None]) -> None:
+    for ref in _lifecycles.copy():
+        if (lifecycle := ref()) is not None:
+            method(lifecycle)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+atexit.register(_for_all, Lifecycle.before_exit)
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=lambda: _for_all(Lifecycle.after_fork))

@@ -75,6 +75,10 @@ class LogWriter:
         self.start_record().write(record)
         self.end_record()
 
+    def trim(self) -> None:
+        self._reserved = 0
+        self.file.trim()
+
     def _emit(self, body: bytes) -> None:
         """Append one fragment. `body` is its type and data."""
         out = self._fragment
@@ -97,42 +101,53 @@ def skip_padding(pos: i64) -> i64:
     return pos + room if room < HEADER_SIZE else pos
 
 
-def claimed_end(data: bytes, pos: i64) -> i64:
-    """Where the fragment at `pos` says it ends; -1 if its header cannot be one."""
-    if pos + HEADER_SIZE > len(data) or not FULL <= data[pos + TYPE_OFFSET] <= LAST:
+def claimed_end(block: bytes, at: i64) -> i64:
+    """Where the fragment at block[at:] says it ends; -1 if its header cannot be one."""
+    if at + HEADER_SIZE > len(block) or not FULL <= block[at + TYPE_OFFSET] <= LAST:
         return -1
-    length: i64 = HEADER_SIZE + int(read_u16_le(data, pos + 4))
-    return pos + length if (pos & (BLOCK_SIZE - 1)) + length <= BLOCK_SIZE else -1
+    length: i64 = HEADER_SIZE + int(read_u16_le(block, at + 4))
+    return at + length if at + length <= BLOCK_SIZE else -1
 
 
-def is_intact(data: bytes, pos: i64, end: i64) -> bool:
-    """Whether data[pos:end] is a fragment that matches its checksum."""
-    if not pos + HEADER_SIZE <= end <= len(data):
+def is_intact(block: bytes, at: i64, end: i64) -> bool:
+    """Whether block[at:end] is a fragment that matches its checksum."""
+    if not at + HEADER_SIZE <= end <= len(block):
         return False
-    return checksum(data[pos + TYPE_OFFSET : end]) == read_u32_le(data, pos)
+    return checksum(block[at + TYPE_OFFSET : end]) == read_u32_le(block, at)
 
 
 @final
 class LogReader:
-    """Reads whole records from a file's bytes, up to the first thing that is not one."""
+    """Reads whole records, a block at a time, up to the first thing that is not one."""
 
-    def __init__(self, data: bytes) -> None:
-        self.data: Final = data
+    def __init__(self, read: Callable[[int, int], bytes], size: i64) -> None:
+        """read(offset, size) gives the file's bytes. Those after `size` are ignored."""
+        self.size: Final = size
         self.start: i64 = 0  # of the record last read
         self.end: i64 = 0  # of the record last read; set it to resume elsewhere
-        self.stop: i64 = 0  # the fragment at which read() gave up
+        self.stop: i64 = 0  # the fragment at which read() gave up,
+        self.block = b""  # and its block, as it was then
+        self._read: Final = read
+        self._base: i64 = -1
+
+    def read_block(self, base: i64) -> bytes:
+        return self._read(base, min(BLOCK_SIZE, self.size - base)) if base < self.size else b""
 
     def read(self) -> bytes | None:
-        data = self.data
         pos = start = skip_padding(self.end)
         head: list[bytes] | None = None
         while True:
             self.stop = pos
-            end = claimed_end(data, pos)
-            if not is_intact(data, pos, end):
+            at = pos & (BLOCK_SIZE - 1)
+            if pos - at != self._base:
+                self.block = self.read_block(pos - at)
+                self._base = pos - at
+            block = self.block
+            end = claimed_end(block, at)
+            if not is_intact(block, at, end):
                 return None
-            kind = data[pos + TYPE_OFFSET]
-            piece = data[pos + HEADER_SIZE : end]
+            kind = block[at + TYPE_OFFSET]
+            piece = block[at + HEADER_SIZE : end]
             if kind <= FIRST:
                 # Early LevelDB could leave an empty FIRST at a block's end, and start again.
                 if head is not None and any(head):
@@ -146,6 +161,17 @@ class LogReader:
                 if kind == LAST:
                     piece = b"".join(head)
             if kind == FULL or kind == LAST:
-                self.start, self.end = start, end
+                self.start, self.end = start, self._base + end
                 return piece
-            pos = skip_padding(end)
+            pos = skip_padding(self._base + end)
+
+
+def read_bytes(data: bytes) -> LogReader:
+    return LogReader(lambda offset, size: data[offset : offset + size], len(data))
+
+
+def starts_with_fragment(path: str) -> bool:
+    """Whether the file is, beyond doubt, a log or a MANIFEST."""
+    with fs.ReadFile(path) as file:
+        block = file.read(0, BLOCK_SIZE)
+    return is_intact(block, 0, claimed_end(block, 0))

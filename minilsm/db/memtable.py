@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from typing import Final, final
 
-from librt.threading import Lock
 from librt.vecs import append, vec
 from mypy_extensions import i64
 
@@ -41,7 +40,6 @@ class MemTable:
         self.older = vec[i64]()
         self.newest: Final[dict[bytes, int]] = {}
         self._distinct: Final[list[bytes]] = []  # the keys of `newest`, in order of arrival
-        self._sort_lock: Final = Lock()
         self._sorted: tuple[int, list[SortedKeys]] = (0, [])  # how many keys, in which runs
 
     def add(self, key: bytes, sequence: i64, value: bytes | None) -> None:
@@ -78,6 +76,8 @@ class MemTable:
         if position == _NONE:
             return False
         lookup.value = self.values[position]
+        if lookup.trace is not None:
+            lookup.trace.answer(lookup.value)
         return True
 
     def find(self, key: bytes, max_tag: i64) -> i64:
@@ -105,18 +105,18 @@ class MemTable:
         return _History(self, positions)
 
     def _runs(self) -> list[SortedKeys]:
-        with self._sort_lock:
-            count, runs = self._sorted
-            if count < len(self._distinct):
-                fresh = self._distinct[count:]
-                count += len(fresh)
-                runs = runs.copy()
-                while runs and len(runs[-1].keys) < _RUN_RATIO * len(fresh):
-                    fresh = runs.pop().keys + fresh
-                self.order.sort(fresh)
-                runs.append(SortedKeys(fresh, self.order))
-                self._sorted = (count, runs)
-            return runs
+        """Threads that come here together each sort for themselves; any one's result will do."""
+        count, runs = self._sorted
+        if count < len(self._distinct):
+            fresh = self._distinct[count:]
+            count += len(fresh)
+            runs = runs.copy()
+            while runs and len(runs[-1].keys) < _RUN_RATIO * len(fresh):
+                fresh = runs.pop().keys + fresh
+            self.order.sort(fresh)
+            runs.append(SortedKeys(fresh, self.order))
+            self._sorted = (count, runs)
+        return runs
 
     def _first_spelling(self, key: bytes) -> bytes:
         """A custom order may equate different bytes. The dict knows the first that came."""

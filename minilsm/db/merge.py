@@ -66,7 +66,7 @@ class RunCursor(Source):
             self.close()
             file = self._run.files[index]
             self._index = index
-            self._handle = self._tables.find_table(file.number, file.size)
+            self._handle = self._tables.find_table(file)
             cursor = self._cursor = TableCursor(self._tables.table(self._handle), self._caching)
         return cursor
 

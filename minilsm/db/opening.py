@@ -6,9 +6,10 @@ from contextlib import ExitStack
 
 from minilsm import fs
 from minilsm.db.filenames import Directory
-from minilsm.db.manifest import holds_database, read_manifest, require_database
 from minilsm.db.memtable import MemTable
+from minilsm.db.note import Note
 from minilsm.db.options import Options
+from minilsm.db.recognition import check_contents, holds_database, own_files, require_database
 from minilsm.db.recovery import Recovered
 from minilsm.db.scheduler import Scheduler
 from minilsm.db.store import Store, View, new_table_cache
@@ -18,16 +19,15 @@ from minilsm.db.version_edit import VersionEdit
 from minilsm.db.version_set import VersionSet, install_version
 from minilsm.db.wal import WriteAheadLog
 from minilsm.db.writer import Writer
-from minilsm.errors import ExistsError
-from minilsm.table.compression import CODECS, SNAPPY
+from minilsm.errors import CorruptionError, ExistsError
+from minilsm.table.compression import SNAPPY
 
 
-def read_view(directory: Directory, options: Options, tables: TableCache | None = None) -> View:
-    """The state now. It keeps `tables`, unless their numbers belong to a database that is gone."""
+def read_view(directory: Directory, options: Options, tables: TableCache) -> View:
+    """The state now, for a reader."""
     require_database(directory)
-    if tables is None or tables.is_replaced():
-        tables = new_table_cache(directory, options)
-    recovered = Recovered(directory, options.order)
+    recovered = Recovered(directory, options.order, True)
+    recovered.replay.warn()
     return View(recovered.replay.memtable, None, recovered.version, tables)
 
 
@@ -36,12 +36,13 @@ def open_store(
 ) -> tuple[Store, Writer | None]:
     exists = _check_presence(directory, options)
     if options.read_only:
-        return Store(directory, options, read_view(directory, options)), None
+        view = read_view(directory, options, new_table_cache(directory, options))
+        return Store(directory, options, view), None
     if not exists:
         fs.make_dir(directory.path)
     elif not fs.exists(directory.lock):  # leave not even a LOCK in a database that we refuse
-        read_manifest(directory).version(options.order)
-    lock = fs.lock(directory.lock, options.lock_timeout)
+        _recover(directory, options)
+    lock = fs.take_lock(directory.lock, options.lock_timeout)
     on_failure.callback(lock.release)
     if not _check_presence(directory, options):
         _create(directory, options)
@@ -61,8 +62,20 @@ def _check_presence(directory: Directory, options: Options) -> bool:
 
 def _create(directory: Directory, options: Options) -> None:
     """CURRENT comes before any log, so a crash here leaves nothing that looks like lost data."""
-    number = max((number for number, _, _ in directory.files()), default=0) + 1
-    install_version(directory, Version(options.order, [], 0, 0), number, options.codec or SNAPPY)
+    number = max((it[0] for it in own_files(directory.files())), default=0) + 1
+    note = Note(codec=options.codec or SNAPPY)
+    install_version(directory, Version(options.order, [], 0, 0), number, note)
+
+
+def _recover(directory: Directory, options: Options) -> Recovered:
+    try:
+        recovered = Recovered(directory, options.order, False)
+    except CorruptionError:  # whose advice to repair must not be given about a RocksDB
+        check_contents(directory)
+        raise
+    if recovered.manifest.note is None:
+        check_contents(directory)
+    return recovered
 
 
 def _resume(
@@ -72,15 +85,16 @@ def _resume(
 
     Either way a new MANIFEST is written: the old one's last edit may never have been synced.
     """
-    recovered = Recovered(directory, options.order)
-    replay, logs = recovered.replay, recovered.log_numbers
-    for path in replay.cut_logs:
-        directory.keep_in_lost(path)
+    recovered = _recover(directory, options)
+    replay, logs, note = recovered.replay, recovered.log_numbers, recovered.note
+    replay.warn()
+    directory.keep_in_lost(replay.to_keep)
+    directory.writes_sst = note.sst
     versions = VersionSet(
         directory,
         recovered.version,
         recovered.next_file_number,
-        options.codec or (recovered.codec if recovered.codec in CODECS else None),
+        note._replace(codec=options.codec or note.codec, closed=False),
         manifest_slack=options.write_buffer_size // 16,
     )
     on_failure.callback(versions.close_manifest)
@@ -91,11 +105,11 @@ def _resume(
         and replay.clean_size is not None
         and memtable.size < options.write_buffer_size
     ):
-        log = WriteAheadLog(directory, logs[0], replay.clean_size, None)
+        log = WriteAheadLog(directory, logs[0], replay.clean_size, None, note.shared)
         edit.log_number = memtable.log_number = log.number
         view = View(memtable, None, recovered.version, tables)
     else:
-        log = WriteAheadLog(directory, versions.new_file_number(), 0, None)
+        log = WriteAheadLog(directory, versions.new_file_number(), 0, None, note.shared)
         fresh = MemTable(options.order, log.number, memtable.sequence)
         view = View(fresh, memtable, recovered.version, tables)
     on_failure.callback(log.close)

@@ -81,9 +81,8 @@ class Options:
                     f"compression must be 'snappy', 'zstd', 'zlib' or 'none', not {self.codec!r}"
                 )
 
-        # A quarter of the process's descriptors is left to the rest of the program.
         asked = self._number("max_open_files", 1000, _MIN_OPEN_FILES, 1 << 30)
-        allowed = max(fs.open_file_limit() * 3 // 4, _MIN_OPEN_FILES)
+        allowed = max(fs.descriptor_budget(), _MIN_OPEN_FILES)
         self.table_cache_capacity = min(asked, allowed) - _RESERVED_FILES
 
         # 10 MiB with the defaults, as in LevelDB; each further level is ten times larger.

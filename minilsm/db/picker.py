@@ -32,6 +32,10 @@ class Compaction:
         self.overlaps: list[FileMeta] = []
         self.is_move = False
 
+    def faulty(self) -> list[FileMeta]:
+        """The tables that are set aside. The plan can be carried out only if there are none."""
+        return [file for file in self.inputs + self.overlaps if file.fault is not None]
+
     def edit(self, outputs: list[FileMeta]) -> VersionEdit:
         edit = VersionEdit()
         edit.deleted.extend([(self.level, int(file.number)) for file in self.inputs])
@@ -65,31 +69,32 @@ class Picker:
         self._max_file_size: Final[int] = options.max_file_size
         self._small: Final = self._max_file_size // 4
 
-    def pressure(self, version: Version) -> tuple[float, int]:
-        """How far the fullest level is past its size, and which it is. From 1 on it is due."""
-        most = (len(version.levels[0]) / LEVEL0_TRIGGER, 0)
+    def pressures(self, version: Version) -> list[float]:
+        """How far each level is past its size. From 1 on it is due."""
+        found = [len(version.levels[0]) / LEVEL0_TRIGGER]
         limit = self._level1_size
         for level in range(1, NUM_LEVELS - 1):
-            if version.sizes[level] / limit > most[0]:
-                most = (version.sizes[level] / limit, level)
+            found.append(version.sizes[level] / limit)
             limit *= _LEVEL_RATIO
-        return most
+        return found
 
     def by_size(self, version: Version) -> Compaction | None:
-        pressure, level = self.pressure(version)
-        if pressure < 1:
-            return None
-        files = version.levels[level]
-        if level > 0:  # the file that moves the most bytes down for the bytes rewritten
-            costs = [_overlap(version, level + 1, file) / (int(file.size) + 1) for file in files]
-            files = [files[costs.index(min(costs))]]
-        return self.down("size", version, level, files, True)
+        pressures = self.pressures(version)
+        while (most := max(pressures)) >= 1:
+            level = pressures.index(most)
+            for files in _candidates(version, level):
+                plan = self.down("size", version, level, files, True)
+                if not plan.faulty():
+                    return plan
+            pressures[level] = 0.0
+        return None
 
     def by_seeks(self, version: Version) -> Compaction | None:
         victim = version.seek_victim
         if victim is None:
             return None
-        return self.down("seeks", version, victim[0], [victim[1]], True)
+        plan = self.down("seeks", version, victim[0], [victim[1]], True)
+        return None if plan.faulty() else plan
 
     def down(
         self, reason: str, version: Version, level: int, files: list[FileMeta], may_move: bool
@@ -127,7 +132,17 @@ class Picker:
         before = len(files) - len(version.overlapping(level, low, None)) - 1
         after = len(version.overlapping(level, None, high))
         beside = [files[i] for i in (before, after) if 0 <= i < len(files)]
-        return [file for file in beside if file.size < self._small]
+        return [file for file in beside if file.size < self._small and file.fault is None]
+
+
+def _candidates(version: Version, level: int) -> list[list[FileMeta]]:
+    """What to take from a level, best first. Only a table that is set aside makes it matter."""
+    files = version.levels[level]
+    if level == 0:
+        return [files, *([file] for file in files)]
+    # The best file moves the most bytes down for the bytes rewritten.
+    ranked = sorted(files, key=lambda it: _overlap(version, level + 1, it) / (int(it.size) + 1))
+    return [[file] for file in ranked]
 
 
 def _overlap(version: Version, level: int, file: FileMeta) -> int:

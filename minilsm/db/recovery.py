@@ -7,80 +7,34 @@ a prefix of the history. Another process may be writing all the while.
 
 from __future__ import annotations
 
-import errno
 import logging
 from typing import Final, final
 
+from mypy_extensions import i64
+
 from minilsm import fs
-from minilsm.db import filenames
+from minilsm.cache.lru import ShardedLRUCache
 from minilsm.db.batch import decode_batch
+from minilsm.db.capture import Capture
+from minilsm.db.dialect import dialect_of, wrote_last
 from minilsm.db.filenames import Directory
 from minilsm.db.log import LogReader
-from minilsm.db.log_damage import DAMAGE, TORN, diagnose, has_one_wrong_byte
-from minilsm.db.manifest import Manifest, read_current, read_manifest
+from minilsm.db.log_damage import (
+    DAMAGE,
+    HOLE,
+    TORN,
+    Fault,
+    bytes_before_zeros,
+    diagnose,
+    has_one_wrong_byte,
+    is_being_written,
+)
+from minilsm.db.manifest import missing_table
 from minilsm.db.memtable import MemTable
-from minilsm.errors import CorruptionError, Error, StaleError, StorageError
+from minilsm.errors import CorruptionError, StaleError
 from minilsm.keys import Order
-
-_ATTEMPTS: Final = 1000
-
-
-def missing_table(directory: Directory, number: int) -> CorruptionError:
-    return CorruptionError("the table is missing", directory.table(number))
-
-
-def explain_missing(directory: Directory, number: int) -> Error:
-    """For a reader that cannot find a table: has the writer moved on, or is the table lost?"""
-    if number in read_manifest(directory).table_numbers():
-        return missing_table(directory, number)
-    return StaleError(
-        f"the writer has compacted {directory.table(number)} away; call refresh() and read again"
-    )
-
-
-@final
-class Capture:
-    """The MANIFEST, the file names and the open logs of one moment. The caller close()s it."""
-
-    def __init__(self, directory: Directory) -> None:
-        self.directory: Final = directory
-        self.logs: dict[int, fs.ReadFile] = {}
-        self.files: list[tuple[int, str, str]] = []
-        try:
-            path, data = self._open_logs_between_edits()
-            self.manifest: Manifest = Manifest(path, data)
-        except BaseException:
-            self.close()
-            raise
-        for number in [it for it in self.logs if not self.manifest.needs_log(it)]:
-            self.logs.pop(number).close()
-
-    def close(self) -> None:
-        while self.logs:
-            self.logs.popitem()[1].close()
-
-    def missing_tables(self) -> list[int]:
-        present = {number for number, kind, _ in self.files if kind == filenames.TABLE}
-        return sorted(self.manifest.table_numbers() - present)
-
-    def _open_logs_between_edits(self) -> tuple[str, bytes]:
-        # A writer deletes a file only after an edit. If there was none, we have every log.
-        after = read_current(self.directory)
-        for _ in range(_ATTEMPTS):
-            before = after
-            self.close()
-            self.files = self.directory.files()
-            for number, kind, path in self.files:
-                if kind == filenames.LOG:
-                    try:
-                        self.logs[number] = fs.ReadFile(path)
-                    except StorageError as error:
-                        if error.errno != errno.ENOENT:
-                            raise
-            after = read_current(self.directory)
-            if after == before:
-                return after
-        raise StaleError(f"{self.directory.path} changes too fast to read; refresh or open again")
+from minilsm.table.cursor import BYPASS_CACHE, TableCursor
+from minilsm.table.reader import ReadContext, Table
 
 
 @final
@@ -90,79 +44,150 @@ class Replay:
     def __init__(self, capture: Capture, order: Order) -> None:
         manifest = capture.manifest
         self.memtable: Final = MemTable(order, manifest.log_number, manifest.last_sequence or 0)
+        self.warnings: Final[list[str]] = []
+        self.to_keep: Final[list[str]] = []  # files with bytes that were not understood or used
         self.cut_logs: Final[list[str]] = []  # those with intact records that were not replayed
-        self.clean_size: int | None = None  # of the last log, if nothing but zeros follows
-        self._is_first = True
+        self.clean_size: int | None = None  # of the last log, if it is records and then zeros
+        self._first: i64 = -1  # the sequence number of the first record replayed,
+        self._next: i64 = self.memtable.sequence + 1  # and the one that should come next
         self._suspect: CorruptionError | None = None
-        if manifest.log_number != 0 and manifest.log_number not in capture.logs:
-            # A log is deleted only after the edit that frees it is synced: one of them is lost.
-            if manifest.torn_at is not None:
-                raise CorruptionError("the last record is damaged", manifest.path, manifest.torn_at)
-            raise CorruptionError(
-                "the log is missing, or the MANIFEST has lost its end",
-                capture.directory.log(manifest.log_number),
-            )
-        for number in sorted(capture.logs):
+        if manifest.torn is not None:
+            self._drop(manifest.path, manifest.torn.offset, manifest.torn.skipped, "it is torn")
+            self.to_keep.extend(capture.unlisted_tables())
+        numbers = sorted(capture.logs)
+        for number in numbers:
             file = capture.logs[number]
-            if self.cut_logs or not self._replay(file):
-                self.cut_logs.append(file.path)
-            self._is_first = False
+            reader = LogReader(file.read, file.size())
+            if self.cut_logs:
+                self._cut(file.path, reader, 0, "an earlier log has lost writes")
+            else:
+                self._replay(file, reader, manifest.known_size(number), number == numbers[0])
+        if manifest.log_number not in numbers and (manifest.log_number or not numbers):
+            self._judge_missing_log(capture)
 
-    def _replay(self, file: fs.ReadFile) -> bool:
-        """Return False if the history ends before the file does."""
-        reader = LogReader(file.read_all())
+    def warn(self) -> None:
+        for warning in self.warnings:
+            logging.getLogger("minilsm").warning("%s", warning)
+
+    def _replay(self, file: fs.ReadFile, reader: LogReader, known: int, is_first: bool) -> None:
         self.clean_size = None
-        while (record := reader.read()) is not None:
-            try:
-                sequence, batch = decode_batch(record)
-            except CorruptionError as error:
-                raise CorruptionError(error.reason, file.path, reader.start) from None
-            if reader.start == 0 and not self._is_first and sequence > self.memtable.sequence + 1:
-                if self._suspect is not None:
-                    raise self._suspect
-                _warn(file.path, 0, "the log before it lost its end")
-                return False
-            self.memtable.apply(batch, sequence)
-        fault = diagnose(reader)
-        if fault is None:
-            self.clean_size = int(reader.end)
-            return True
-        if fault.kind == TORN and has_one_wrong_byte(reader.data, fault.offset):
-            # No crash does that. If it would cost us a whole later log, it is worth reporting.
-            self._suspect = CorruptionError("a record is damaged", file.path, fault.offset)
-        seen = reader.data[fault.offset : fault.resume]
-        if fault.kind == TORN or file.read(fault.offset, len(seen)) != seen:
-            return True  # cut short by a crash, or being written as we read it
-        if fault.kind == DAMAGE:
-            raise CorruptionError("a record is damaged", file.path, fault.offset)
-        _warn(file.path, fault.offset, "it has a hole of zeros")
+        gap: Fault | None = None  # what lies between the last record and the next
+        has_gaps = False
+        while True:
+            record = reader.read()
+            if record is not None:
+                try:
+                    sequence, batch = decode_batch(record)
+                except CorruptionError as error:
+                    raise CorruptionError(error.reason, file.path, reader.start) from None
+                record = None  # it may be large
+                if gap is not None:
+                    if sequence != self._next:
+                        break
+                    # So nothing is missing: another program has appended behind a dead tail.
+                    self._drop(file.path, gap.offset, gap.skipped, "they are an unfinished write")
+                    gap, has_gaps = None, True
+                elif reader.start == 0 and not is_first and sequence > self.memtable.sequence + 1:
+                    if self._suspect is not None:
+                        raise self._suspect
+                    self._cut(file.path, reader, 0, "the log before it lost its end")
+                    return
+                self._first = sequence if self._first < 0 else self._first
+                self._next = sequence + len(batch.keys)
+                self.memtable.apply(batch, sequence)
+            elif gap is not None:
+                break
+            else:
+                gap = diagnose(reader, known)
+                if gap is None:
+                    self.clean_size = None if has_gaps else int(reader.end)
+                    return
+                if reader.end < known:
+                    what = "it is shorter than" if reader.size < known else "a record is damaged in"
+                    reason = f"{what} the {known} bytes that close() left"
+                    raise CorruptionError(reason, file.path, gap.offset)
+                if is_being_written(reader) or file.size() != reader.size:
+                    return
+                if gap.kind == TORN:
+                    if has_one_wrong_byte(reader):  # no crash does that
+                        self._suspect = _damaged(file.path, gap)
+                    self._drop(file.path, gap.offset, gap.skipped, "its last record is incomplete")
+                    return
+                reader.end = gap.resume
+        if gap.kind == DAMAGE:
+            raise _damaged(file.path, gap)
+        assert gap.kind == HOLE
+        self._cut(file.path, reader, gap.offset, "it has a hole of zeros")
+
+    def _cut(self, path: str, reader: LogReader, offset: int, why: str) -> None:
+        """The history ends here."""
+        self.cut_logs.append(path)
+        self.clean_size = None
+        self._drop(path, offset, bytes_before_zeros(reader, offset, reader.size), why)
+
+    def _drop(self, path: str, offset: int, size: int, why: str) -> None:
+        if size > 0:
+            self.warnings.append(
+                f"{path}: recovery drops {size} bytes near offset {offset} because {why}, as after "
+                "a crash; opening for writing keeps the original in lost/"
+            )
+            if path not in self.to_keep:
+                self.to_keep.append(path)
+
+    def _judge_missing_log(self, capture: Capture) -> None:
+        """goleveldb deletes an empty log without an edit, and people copy databases without it."""
+        manifest = capture.manifest
+        path, note = capture.directory.log(manifest.log_number), manifest.note
+        is_ours = wrote_last(manifest, capture.directory)
+        if manifest.log_number == 0:  # no log is named
+            if not is_ours and not manifest.files:
+                self.warnings.append(f"{capture.directory.path} has no log and no tables")
+            return
+        if (
+            manifest.torn is not None
+        ):  # a log is deleted only after the edit that frees it is synced
+            raise CorruptionError("the last record is damaged", manifest.path, manifest.torn.offset)
+        follows = (manifest.last_sequence or 0) + 1
+        if (
+            (is_ours and not (note is not None and note.closed and note.log_size == 0))
+            or self._first > follows
+            or any(_is_newer(it, self.memtable.sequence) for it in capture.unlisted_tables())
+        ):
+            raise CorruptionError("the log is missing, or the MANIFEST has lost its end", path)
+        if self._first != follows:
+            self.warnings.append(f"{path} is missing; if it held writes, they are not here")
+
+
+def _damaged(path: str, fault: Fault) -> CorruptionError:
+    return CorruptionError("a record is damaged", path, fault.offset)
+
+
+def _is_newer(path: str, sequence: i64) -> bool:
+    """Whether a finished table holds a write after `sequence`."""
+    try:
+        file = fs.PooledFile(path, 0, fs.Pool(), StaleError)
+        table = Table(file, file.size(), 0, ReadContext(Order(), ShardedLRUCache(0, 0)))
+        cursor = TableCursor(table, BYPASS_CACHE)
+        valid = cursor.seek(None)
+        while valid and cursor.tag >> 8 <= sequence:
+            valid = cursor.next()
+    except (CorruptionError, StaleError):
         return False
-
-
-def _warn(path: str, offset: int, why: str) -> None:
-    logging.getLogger("minilsm").warning(
-        "%s: recovery ends at offset %d because %s, as after a power cut; "
-        "opening for writing keeps the log in lost/",
-        path,
-        offset,
-        why,
-    )
+    return valid
 
 
 @final
 class Recovered:
     """Everything that opening needs from the directory."""
 
-    def __init__(self, directory: Directory, order: Order) -> None:
-        capture = Capture(directory)
-        try:
+    def __init__(self, directory: Directory, order: Order, read_only: bool) -> None:
+        with Capture(directory, read_only) as capture:
             self.version = capture.manifest.version(order)
             for number in capture.missing_tables():
                 raise missing_table(directory, number)
             self.replay = Replay(capture, order)
             self.log_numbers = sorted(capture.logs)
-        finally:
-            capture.close()
-        self.codec = capture.manifest.codec
+        self.manifest = capture.manifest
+        self.note = dialect_of(capture.manifest, directory, capture.files)
         numbers = [number + 1 for number, _, _ in capture.files]
         self.next_file_number = max([capture.manifest.next_file_number, *numbers])

@@ -8,3 +8,7 @@ class Resource:
     def close(self) -> None:
         """Set `closed` and let go of everything. Any thread may call it, any number of times."""
         raise NotImplementedError
+
+
+def refuse_copy(what: str) -> TypeError:
+    return TypeError(f"{what} cannot be copied or pickled; ask the database for another")

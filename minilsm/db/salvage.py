@@ -1,4 +1,4 @@
-"""Reading one file for all that it holds, past any damage. For verify, repair and dump.
+"""Reading one file for all that it holds, past any damage. It is read piece by piece.
 
 Each reader takes a `note` function, and calls it with a CorruptionError for what it has to skip.
 """
@@ -7,34 +7,41 @@ from __future__ import annotations
 
 import errno
 import re
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from minilsm import fs
 from minilsm.checksum import crc32c, mask
+from minilsm.db import filenames
 from minilsm.db.batch import decode_batch
 from minilsm.db.log import LogReader
-from minilsm.db.log_damage import HOLE, TORN, diagnose
+from minilsm.db.log_damage import HOLE, TORN, diagnose, is_being_written
+from minilsm.db.version_edit import decode_edit
 from minilsm.errors import CorruptionError, StorageError
-from minilsm.keys import DELETE, PUT, Order, make_tag, user_key
-from minilsm.table.block import BlockCursor, decode_block
+from minilsm.keys import DELETE, PUT, Order, make_tag
+from minilsm.table.block import BlockCursor, check_key_bytes
 from minilsm.table.bloom import FILTER_NAME, Filter
 from minilsm.table.compression import codec_of
 from minilsm.table.format import (
     FOOTER_SIZE,
+    MAGIC,
     TRAILER_SIZE,
     decode_footer,
-    decode_handle,
-    unwrap_block,
+    expand,
+    read_stored,
 )
+from minilsm.table.index import Listed, read_index, read_meta_block, read_metaindex
 
 _T = TypeVar("_T")
-Note = Callable[[CorruptionError], object]
+OnDamage = Callable[[CorruptionError], object]
 Progress = Callable[[int, int], object]
 Entry = tuple[bytes, int, bytes]  # key, tag, value
 
 _READ_UNIT = 4096
+_SEARCH_STEP = 1 << 16
 _CODEC_BYTE = re.compile(rb"[\x00\x01\x02\x04]")
 
 
@@ -45,64 +52,91 @@ class Report:
     problems: tuple[CorruptionError, ...]
     files: int  # tables and logs read
     entries: int  # readable ones, with old versions and deletions
-    kept: tuple[str, ...] = ()  # the originals that repair() put in lost/
+    kept: tuple[str, ...] = ()  # the originals that repair() put in lost/, damaged ones first
+    lost_bytes: int = 0  # of all that is in lost/ after repair()
 
 
-def read_readable(file: fs.ReadFile, note: Note) -> bytes:
-    """The file's bytes, with zeros where the disk cannot read them."""
-    size = file.size()
+def ignore(problem: CorruptionError) -> None:
+    """For a second reading, whose problems are known."""
 
-    def read(offset: int, length: int) -> bytes | None:
+
+class DamagedFile:
+    """A file that reads as zeros where the disk cannot read it."""
+
+    def __init__(self, file: fs.ReadFile, note: OnDamage) -> None:
+        self.path = file.path
+        self.size = file.size()
+        self.note = note
+        self._file = file
+        self._bad_pages: set[int] = set()
+
+    def read(self, offset: int, size: int) -> bytes:
+        if (whole := self._try(offset, size)) is not None:
+            return whole
+        first, pages = offset - offset % _READ_UNIT, []
+        for start in range(first, min(offset + size, self.size), _READ_UNIT):
+            page = self._try(start, _READ_UNIT)
+            if page is None and start not in self._bad_pages:
+                self._bad_pages.add(start)
+                self.note(CorruptionError("the disk cannot read this page", self.path, start))
+            pages.append(bytes(min(_READ_UNIT, self.size - start)) if page is None else page)
+        return b"".join(pages)[offset - first :][:size]
+
+    def has_grown(self) -> bool:
+        return self._file.size() != self.size
+
+    def _try(self, offset: int, size: int) -> bytes | None:
         try:
-            return file.read(offset, length)
+            return self._file.read(offset, size)
         except StorageError as error:
             if error.errno != errno.EIO:
                 raise
             return None
 
-    if (whole := read(0, size)) is not None:
-        return whole
-    pieces = []
-    for offset in range(0, size, _READ_UNIT):
-        if (piece := read(offset, _READ_UNIT)) is None:
-            note(CorruptionError("the disk cannot read this page", file.path, offset))
-            piece = bytes(min(_READ_UNIT, size - offset))
-        pieces.append(piece)
-    return b"".join(pieces)
-
-
-def read_path(path: str, note: Note) -> bytes:
-    file = fs.ReadFile(path)
-    try:
-        return read_readable(file, note)
-    finally:
-        file.close()
-
 
 def records(
-    path: str, data: bytes, decode: Callable[[bytes], _T], note: Note, note_torn: bool = True
+    file: DamagedFile, decode: Callable[[bytes], _T], known_size: int = 0, note_torn: bool = True
 ) -> Iterator[tuple[int, _T]]:
     """The offset and decoded form of each intact record of a log or MANIFEST."""
-    reader = LogReader(data)
+    reader = LogReader(file.read, file.size)
     while True:
         while (record := reader.read()) is not None:
             try:
                 decoded = decode(record)
             except CorruptionError as error:
-                note(CorruptionError(error.reason, path, reader.start))
+                file.note(CorruptionError(error.reason, file.path, reader.start))
             else:
                 yield reader.start, decoded
-        fault = diagnose(reader)
-        if fault is None:
+        fault = diagnose(reader, known_size)
+        if fault is None or (reader.end >= known_size and is_being_written(reader)):
             return
         if fault.kind == TORN:
-            if note_torn:
-                note(CorruptionError("the last record is incomplete", path, fault.offset))
+            if fault.hides_records or (note_torn and not file.has_grown()):
+                reason = f"the last record is incomplete, or {fault.skipped} bytes are damaged"
+                file.note(CorruptionError(reason, file.path, fault.offset))
             return
-        what = "a hole of zeros" if fault.kind == HOLE else "a damaged record"
-        reason = f"{what}; the next intact record is at offset {fault.resume}"
-        note(CorruptionError(reason, path, fault.offset))
+        if fault.resume == file.size:
+            reason = f"the rest of the {known_size} bytes that close() left is damaged or gone"
+            file.note(CorruptionError(reason, file.path, fault.offset))
+            return
+        if fault.skipped or reader.end < known_size or not _is_padding(reader, fault.resume):
+            what = "a hole of zeros" if fault.kind == HOLE else "a damaged record"
+            reason = f"{what}; the next intact record is at offset {fault.resume}"
+            file.note(CorruptionError(reason, file.path, fault.offset))
         reader.end = fault.resume
+
+
+def _is_padding(reader: LogReader, resume: int) -> bool:
+    """Whether the batch after a run of zeros follows on from the one before it."""
+    sequences = []
+    for offset in (reader.start, resume):
+        reader.end = offset
+        try:
+            first, batch = decode_batch(reader.read() or b"")
+        except CorruptionError:
+            return False
+        sequences += [first, first + len(batch.keys)]
+    return sequences[1] == sequences[2]
 
 
 def batch_entries(record: bytes) -> list[Entry]:
@@ -127,24 +161,24 @@ class DataBlock(NamedTuple):
 
 
 class TableFile:
-    """A table, read whole. If its index is lost, blocks are found by their checksums."""
+    """If its index is lost, blocks are found by their checksums."""
 
-    def __init__(self, path: str, note: Note) -> None:
-        self.path = path
-        self.data = read_path(path, note)
+    def __init__(self, file: DamagedFile) -> None:
+        self.path = file.path
+        self.size = file.size
         self.filter: Filter | None = None
-        self._note = note
-        self._index: list[tuple[bytes, int, int]] | None = None
-        size = len(self.data)
+        self._file = file
+        self._index: Listed | None = None
+        read, path, size = file.read, file.path, file.size
         footer_at = max(size - FOOTER_SIZE, 0)
-        extents = self._attempt(footer_at, lambda: decode_footer(self.data[footer_at:], size))
+        extents = self._attempt(
+            footer_at, lambda: decode_footer(read(footer_at, FOOTER_SIZE), size)
+        )
         if extents:
-            metaindex, index = extents
-            self._index = self._attempt(index[0], lambda: self._read_index(*index))
-            for name, offset, length in (
-                self._attempt(metaindex[0], lambda: self._handles(*metaindex)) or ()
-            ):
-                self._read_meta_block(name, offset, length)
+            meta, index = extents
+            self._index = self._attempt(index[0], lambda: read_index(read, path, index, size))
+            for it in self._attempt(meta[0], lambda: read_metaindex(read, path, meta, size)) or ():
+                self._read_meta_block(*it)
 
     def blocks(self) -> Iterator[DataBlock]:
         if self._index is None:
@@ -155,9 +189,8 @@ class TableFile:
             try:
                 block = self._data_block(offset, size, key)
             except CorruptionError as error:
-                start = "the table's first" if after is None else repr(after[:64])
-                reason = f"{error.reason}, in the block of keys from {start} to {key[:64]!r}"
-                self._note(CorruptionError(reason, self.path, offset))
+                reason = f"{error.reason}, in the block of {key_range(after, key)}"
+                self._file.note(CorruptionError(reason, self.path, offset))
             else:
                 yield block
             after = key
@@ -166,54 +199,72 @@ class TableFile:
         try:
             return read()
         except CorruptionError as error:
-            self._note(CorruptionError(error.reason, self.path, offset))
+            self._file.note(CorruptionError(error.reason, self.path, offset))
             return None
 
-    def _handles(self, offset: int, size: int) -> list[tuple[bytes, int, int]]:
-        return [
-            (key, *decode_handle(handle, 0, len(handle), len(self.data))[:2])
-            for key, handle in decode_block(unwrap_block(self.data, offset, size))
-        ]
-
-    def _read_index(self, offset: int, size: int) -> list[tuple[bytes, int, int]]:
-        return [(user_key(key), at, length) for key, at, length in self._handles(offset, size)]
-
     def _read_meta_block(self, name: bytes, offset: int, size: int) -> None:
-        contents = self._attempt(offset, lambda: unwrap_block(self.data, offset, size))
+        read, extent = self._file.read, (offset, size)
+        contents = self._attempt(offset, lambda: read_meta_block(read, self.path, extent))
         if contents is not None and name == FILTER_NAME:
             self.filter = self._attempt(offset, lambda: Filter(contents))
 
     def _data_block(self, offset: int, size: int, index_key: bytes | None) -> DataBlock:
+        stored, kind = read_stored(self._file.read, offset, size)
+        block, codec = expand(stored, kind, self.path), codec_of(stored, kind)
+        del stored  # it may be large
         cursor = BlockCursor(Order())  # walking from the start compares nothing
-        cursor.load(unwrap_block(self.data, offset, size))
-        entries = []
+        cursor.load(block)
+        entries, key_bytes = [], 0
         valid = cursor.seek(None)
         while valid:
+            key_bytes += len(cursor.key)
+            check_key_bytes(key_bytes, block)
             entries.append((cursor.key, cursor.tag, cursor.value()))
             valid = cursor.next()
         cursor.check_restarts()
-        codec = codec_of(self.data[offset : offset + 4], self.data[offset + size])
         return DataBlock(offset, size, codec, index_key, entries)
 
     def _blocks_without_index(self) -> Iterator[DataBlock]:
         """Data blocks come first and lie end to end; the first thing that is not one ends them."""
-        offset = 0
-        while (size := self._size_of_block_at(offset)) is not None:
+        offset, after = 0, None
+        while (size := size_of_block_at(self._file, offset)) is not None:
             try:
                 block = self._data_block(offset, size, None)
             except CorruptionError:
-                return
+                break
             if not block.entries:
-                return
+                break
             yield block
-            offset += size + TRAILER_SIZE
-        self._note(CorruptionError("no block can be found from here on", self.path, offset))
+            offset, after = offset + size + TRAILER_SIZE, block.entries[-1][0]
+        reason = f"no data block can be found from here on, so for any {key_range(after, None)}"
+        self._file.note(CorruptionError(reason, self.path, offset))
 
-    def _size_of_block_at(self, offset: int) -> int | None:
-        data, crc, done = self.data, 0, offset
-        for candidate in _CODEC_BYTE.finditer(data, offset, len(data) - 4):
+
+def size_of_block_at(file: DamagedFile, offset: int, limit: int = sys.maxsize) -> int | None:
+    crc = 0
+    for start in range(offset, min(file.size, offset + limit), _SEARCH_STEP):
+        data, done = file.read(start, _SEARCH_STEP + 4), 0
+        for candidate in _CODEC_BYTE.finditer(data, 0, len(data) - 4):
             end = candidate.end()
             crc, done = crc32c(data[done:end], crc), end
             if mask(crc) == int.from_bytes(data[end : end + 4], "little"):
-                return end - 1 - offset
-        return None
+                return start + end - 1 - offset
+        crc = crc32c(data[done:_SEARCH_STEP], crc)
+    return None
+
+
+def key_range(low: bytes | None, high: bytes | None) -> str:
+    start = "the table's first" if low is None else repr(low[:64])
+    end = "the table's last" if high is None else repr(high[:64])
+    return f"keys from {start} to {end}"
+
+
+def kind_by_contents(file: DamagedFile) -> str | None:
+    """filenames.TABLE, LOG or MANIFEST, whatever the file is called; None if it is none of them."""
+    record = LogReader(file.read, file.size).read()  # first, as a log may end in a stored table
+    if record is not None:
+        for kind, decode in ((filenames.LOG, decode_batch), (filenames.MANIFEST, decode_edit)):
+            with suppress(CorruptionError):
+                decode(record)
+                return kind
+    return filenames.TABLE if file.read(max(file.size - 8, 0), 8) == MAGIC else None

@@ -3,26 +3,35 @@
 At most one flush and one compaction are under way, and the flush goes first. Whoever holds the
 writer's lock may step them. Any exception, Ctrl-C included, abandons both: their inputs are
 untouched, so a later step simply starts again.
+
+A table that a compaction cannot read is *set aside*: no plan includes it, and writing goes on until
+that leaves level 0 full. Damage sets a table aside for as long as the database is open. A lack of
+memory does too, as does a second I/O error, but those tables get another try before a write is
+refused.
 """
 
 from __future__ import annotations
 
+import copy
+import errno
+import os
 import time
-from typing import Final, final
+from typing import Final, cast, final
 
 from mypy_extensions import i64
 
-from minilsm.db import space
+from minilsm.db import filenames, space
 from minilsm.db.compaction import UNLIMITED, MergeJob, Output
 from minilsm.db.dialect import detect_codec
 from minilsm.db.memtable import MemTable
 from minilsm.db.merge import RunCursor
 from minilsm.db.picker import LEVEL0_LIMIT, Compaction, ManualCompaction, Picker, key_range
 from minilsm.db.store import Store, View
-from minilsm.db.version import SortedRun, Version, total_size
+from minilsm.db.version import SortedRun, Version, chains, total_size
 from minilsm.db.version_edit import FileMeta, VersionEdit
 from minilsm.db.version_set import VersionSet
 from minilsm.db.wal import WriteAheadLog
+from minilsm.errors import REPAIR_ADVICE, CorruptionError, StorageError, UnsupportedError
 from minilsm.table.compression import NONE
 from minilsm.table.cursor import BYPASS_CACHE, Source
 
@@ -67,7 +76,9 @@ class Scheduler:
         store = self._store
         full = store.view.memtable
         self._saw_deletions |= full.deletions > 0
-        self.log = WriteAheadLog(store.directory, self.versions.new_file_number(), 0, self.log)
+        self.log = WriteAheadLog(
+            store.directory, self.versions.new_file_number(), 0, self.log, self.log.plain
+        )
         fresh = MemTable(store.order, self.log.number, full.sequence)
         store.view = View(fresh, full, self.versions.current, store.tables)
 
@@ -75,9 +86,35 @@ class Scheduler:
         while self._store.view.immutable is not None:
             self.step(UNLIMITED, once=True)
 
+    def level0_is_full(self) -> bool:
+        return len(self.versions.current.levels[0]) >= LEVEL0_LIMIT
+
     def drain_level0(self) -> None:
-        while len(self.versions.current.levels[0]) >= LEVEL0_LIMIT:
-            self.step(UNLIMITED, once=True)
+        forgiven = False
+        while self.level0_is_full():
+            if not self.step(UNLIMITED, once=True):
+                if forgiven:
+                    raise self._refusal()
+                self.forgive()
+                forgiven = True
+
+    def forgive(self) -> None:
+        for file in self.versions.current.files():
+            if not isinstance(file.fault, CorruptionError):
+                file.fault = None
+
+    def _refusal(self) -> BaseException:
+        version = self.versions.current
+        file = self.picker.down("size", version, 0, version.levels[0], True).faulty()[0]
+        path, fault = self._store.directory.find_table(file.number), file.fault
+        why = "level 0 is full, and cannot be compacted past this table"
+        if isinstance(fault, CorruptionError):
+            return CorruptionError(f"{fault.reason}; {why}", path, fault.offset)
+        if isinstance(fault, StorageError) and fault.errno == errno.EIO:
+            return StorageError(errno.EIO, f"{fault.strerror}; {why}; {REPAIR_ADVICE}", path)
+        if isinstance(fault, UnsupportedError):
+            return UnsupportedError(f"{fault}; {why}")
+        return StorageError(errno.ENOMEM, f"there is too little memory; {why}", path)
 
     def wants_early_flush(self) -> bool:
         """For when writers are idle and step() has nothing to do."""
@@ -137,11 +174,12 @@ class Scheduler:
 
     def new_output(self, max_file_size: i64, next_level: list[FileMeta]) -> Output:
         store, versions = self._store, self.versions
-        if versions.codec is None:
-            versions.codec = detect_codec(versions.current.files(), store.tables)
-            if versions.codec is None:
+        if versions.note.codec is None:
+            codec = detect_codec(versions.current.files(), store.tables)
+            versions.note = versions.note._replace(codec=codec)
+            if codec is None:
                 versions.messages.info("no codec is known to be safe; choose with compression=")
-        layout = store.options.layout(versions.codec or NONE)
+        layout = store.options.layout(versions.note.codec or NONE)
         return Output(store.directory, versions.new_file_number, layout, max_file_size, next_level)
 
     def _publish(self) -> None:
@@ -182,6 +220,8 @@ class Scheduler:
         version = self.versions.current
         if manual is not None:
             plan = manual.next(version, self.picker)
+            for file in plan.faulty() if plan else []:
+                raise copy.copy(cast(BaseException, file.fault))
         else:
             plan = self.picker.by_size(version) or self.picker.by_seeks(version)
             self._saw_deletions |= self._store.view.memtable.deletions > 0
@@ -203,11 +243,12 @@ class Scheduler:
 
     def _new_job(self, version: Version, plan: Compaction) -> MergeJob:
         store = self._store
-        groups = [[file] for file in plan.inputs] if plan.level == 0 else [plan.inputs]
-        sources: list[Source] = [
-            RunCursor(SortedRun(plan.level, files, store.order), store.tables, BYPASS_CACHE)
-            for files in [*groups, plan.overlaps]
-        ]
+        runs = [SortedRun(plan.output_level, plan.overlaps, store.order)]
+        if plan.level == 0:
+            runs += chains(0, plan.inputs, store.order)
+        else:
+            runs.append(SortedRun(plan.level, plan.inputs, store.order))
+        sources: list[Source] = [RunCursor(run, store.tables, BYPASS_CACHE) for run in runs]
         low, high = key_range(plan.inputs + plan.overlaps, store.order)
         next_level = version.overlapping(plan.output_level + 1, low, high)
         output = self.new_output(store.options.max_file_size, next_level)
@@ -215,7 +256,13 @@ class Scheduler:
         return MergeJob(sources, output, store.snapshot_sequences(), below)
 
     def _step_compaction(self, job: MergeJob, plan: Compaction, budget: i64) -> i64:
-        budget = job.step(budget)
+        try:
+            budget = job.step(budget)
+        except (CorruptionError, StorageError, UnsupportedError, MemoryError) as error:
+            if not self._set_aside(plan.inputs + plan.overlaps, error):
+                raise
+            self.abandon()
+            return budget - _SMALL_TASK
         if job.done:
             job.close()
             self._install(plan, job.output.files)
@@ -224,6 +271,24 @@ class Scheduler:
             self._job = self._plan = self._manual = None
             self.compacted_bytes += int(job.output.size)
         return budget
+
+    def _set_aside(self, files: list[FileMeta], error: BaseException) -> bool:
+        """Whether the error is a reason to: it is about one of `files`, or about all together."""
+        path = (
+            error.path if isinstance(error, CorruptionError) else getattr(error, "filename", None)
+        )
+        if path is not None:
+            parsed = filenames.parse(os.path.basename(path))
+            files = [it for it in files if parsed == (filenames.TABLE, int(it.number))]
+        if isinstance(error, StorageError) and error.errno != errno.ENOMEM:
+            files = [it for it in files if path is not None and it.fails_again(error)]
+        for file in files:
+            file.fault = copy.copy(error)  # without the traceback, which refers to the job
+        if files:
+            numbers = ", ".join(str(it.number) for it in files)
+            cause = str(error) or "there is too little memory"
+            self.versions.messages.error(f"compactions leave out table {numbers}: {cause}")
+        return bool(files)
 
     def _install(self, plan: Compaction, outputs: list[FileMeta]) -> None:
         self.versions.commit(plan.edit(outputs))

@@ -9,7 +9,8 @@ from mypy_extensions import i64, mypyc_attr
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
 from minilsm.db.iterator import Scan
-from minilsm.db.store import Moment, Store, View
+from minilsm.db.resource import refuse_copy
+from minilsm.db.store import Lease, Moment, Store, View
 from minilsm.keys import prefix_end
 from minilsm.table.lookup import Lookup
 
@@ -103,7 +104,8 @@ class Readable:
 
     def cursor(self, *, fill_cache: Flag = True) -> Cursor:
         """Return a Cursor, which seeks and steps both ways. Later writes are not seen."""
-        return Cursor(self, self._store, self._scan(None, None, fill_cache))
+        scan = self._scan(None, None, fill_cache)
+        return Cursor(Lease(self, self._store, scan), scan)
 
     def _view(self) -> View:
         moment = self._moment
@@ -133,7 +135,9 @@ class Readable:
             stem = None
         scan = self._scan(low, high, fill_cache)
         origin = high if reverse else low
-        return RangeIterator(self, self._store, scan, origin, bool(reverse), yields, stem)
+        return RangeIterator(
+            Lease(self, self._store, scan), scan, origin, bool(reverse), yields, stem
+        )
 
 
 @final
@@ -145,12 +149,11 @@ class Snapshot(Readable):
 
     def __init__(self, owner: object, store: Store, moment: Moment) -> None:
         super().__init__(store, moment)
-        self._owner: Final = owner  # keeps the database from being collected, and so closed
-        self._held: Final = moment
+        self._lease: Final = Lease(owner, store, moment)
 
     def close(self) -> None:
         """Release the snapshot. Iterators already made from it keep working."""
-        self._store.release(self._held)
+        self._lease.end()
 
     def __enter__(self) -> Snapshot:
         return self
@@ -158,5 +161,5 @@ class Snapshot(Readable):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def __del__(self) -> None:
-        self._store.forget(self._held)
+    def __reduce__(self) -> tuple[object, ...]:
+        raise refuse_copy("a snapshot")

@@ -7,6 +7,7 @@ what they hide. That rewrites a bounded number of entries for each deletion.
 
 from __future__ import annotations
 
+import errno
 from typing import Final
 
 from minilsm.db.memtable import MemTable
@@ -14,7 +15,7 @@ from minilsm.db.picker import Compaction, Picker, key_range
 from minilsm.db.table_cache import TableCache
 from minilsm.db.version import Version
 from minilsm.db.version_edit import NUM_LEVELS, UNKNOWN, FileMeta
-from minilsm.errors import CorruptionError
+from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.keys import DELETE
 from minilsm.table.block import BlockCursor
 
@@ -32,7 +33,14 @@ def survey_one(version: Version, tables: TableCache) -> bool:
         if file.entries == UNKNOWN:
             try:
                 _sample(file, tables)
-            except CorruptionError:  # reported to the read that needs this table
+            except (
+                CorruptionError,
+                UnsupportedError,
+            ):  # reported to the read that needs this table
+                file.entries = 0
+            except StorageError as error:
+                if error.errno != errno.ENOMEM and not file.fails_again(error):
+                    raise
                 file.entries = 0
             return True
     return False
@@ -40,7 +48,7 @@ def survey_one(version: Version, tables: TableCache) -> bool:
 
 def _sample(file: FileMeta, tables: TableCache) -> None:
     entries = deletions = 0
-    handle = tables.find_table(file.number, file.size)
+    handle = tables.find_table(file)
     try:
         table = tables.table(handle)
         blocks = int(len(table.offsets))
@@ -93,6 +101,7 @@ def by_deletions(version: Version, picker: Picker, snapshots: list[int]) -> Comp
         low, high = key_range(plan.inputs, version.order)
         deeper = [run for run in version.runs if run.level > level and run.overlapping(low, high)]
         if level == 0 or deeper:
-            return picker.down("deletions", version, level, chosen, False)
-        return plan
+            plan = picker.down("deletions", version, level, chosen, False)
+        if not plan.faulty():
+            return plan
     return None

@@ -52,6 +52,7 @@ class Stats:
     write_amplification: float  # table bytes written for each byte flushed; 0 before a flush
     compaction_seconds: float
     stall_seconds: float
+    damaged_tables: tuple[str, ...] = ()  # the paths of those that compactions cannot read
 
 
 def _level_stats(level: int, files: list[FileMeta]) -> LevelStats:
@@ -81,6 +82,9 @@ def collect_stats(store: Store, writer: Writer | None) -> Stats:
         write_amplification=(flushed + compacted) / flushed if flushed else 0.0,
         compaction_seconds=work.seconds if work else 0.0,
         stall_seconds=writer.stall_seconds if writer else 0.0,
+        damaged_tables=tuple(
+            store.directory.find_table(it.number) for it in view.version.files() if it.fault
+        ),
     )
 
 
@@ -94,7 +98,7 @@ def approximate_size(store: Store, start: bytes | None, stop: bytes | None) -> i
             if low is None and high is None:
                 total += file.size
                 continue
-            handle = tables.find_table(file.number, file.size)
+            handle = tables.find_table(file)
             try:
                 table = tables.table(handle)
                 end = file.size if high is None else table.approximate_offset(high)

@@ -10,20 +10,21 @@ from __future__ import annotations
 from functools import partial
 from typing import Final, final
 
-from librt.threading import Lock
 from mypy_extensions import i64, mypyc_attr
 
+from minilsm.cache.guarded import guarded
 from minilsm.db.filenames import Directory
 from minilsm.db.iterator import Scan
+from minilsm.db.manifest import explain_missing, missing_table
 from minilsm.db.memtable import MemTable
 from minilsm.db.merge import Merge, RunCursor
 from minilsm.db.options import Options
-from minilsm.db.recovery import explain_missing, missing_table
 from minilsm.db.resource import Resource
 from minilsm.db.table_cache import CLOSED, TableCache
 from minilsm.db.version import Version
 from minilsm.errors import ClosedError, CorruptionError
 from minilsm.keys import Order
+from minilsm.mutex import Mutex
 from minilsm.table.cursor import FILL_CACHE, READ_CACHE, Source
 from minilsm.table.lookup import Lookup
 from minilsm.table.reader import ReadContext
@@ -79,6 +80,7 @@ class Moment(Resource):
                 handle = self.handles.pop()
             except IndexError:
                 return
+            self.tables.table(handle).file.holds -= 1
             self.tables.release(handle)
 
 
@@ -92,7 +94,7 @@ class Store:
         self.view = view
         self.closed: str | None = None  # why, once it is
         self.inherited = False  # writable, and this is a forked child
-        self.refresh_lock = Lock()
+        self.refreshing = Mutex()
         self._resources: Final[set[Resource]] = set()
         # Finalizers may run inside any lock, so they only leave things here for the next call.
         self._forgotten: Final[list[Resource]] = []
@@ -121,7 +123,7 @@ class Store:
         self, view: View, sequence: i64, low: bytes | None, high: bytes | None, fill_cache: bool
     ) -> Scan:
         sources = view.memory_sources(sequence)
-        for run in view.version.runs:
+        for run in view.version.merge_runs():
             if high is None or run.covers(0, high):
                 sources.append(
                     RunCursor(run, view.tables, FILL_CACHE if fill_cache else READ_CACHE)
@@ -172,9 +174,6 @@ class Store:
     def move_to(self, view: View) -> None:
         """For a read-only store: show a later state, and close the tables that it has left."""
         old, self.view = self.view, view
-        if view.tables is not old.tables:
-            old.tables.close()
-            return
         kept = view.version.table_numbers()
         for moment in self.moments():
             held = moment.view
@@ -209,10 +208,7 @@ class Store:
             for resource in self._resources:
                 resource.closed = True
         else:
-            self.refresh_lock = Lock()
-            view, tables = self.view, new_table_cache(self.directory, self.options)
-            tables.lock_stamp = view.tables.lock_stamp
-            self.view = View(view.memtable, None, view.version, tables)
+            self.refreshing = Mutex()
 
     def _hold(self, resource: Resource) -> None:
         self._resources.add(resource)
@@ -224,7 +220,8 @@ class Store:
         try:
             for file in version.files()[: self.options.table_cache_capacity // 2]:
                 try:
-                    moment.handles.append(moment.tables.find_table(file.number, file.size))
+                    moment.handles.append(handle := moment.tables.find_table(file))
+                    moment.tables.table(handle).file.hold()
                 except CorruptionError:  # reported to the read that needs this table
                     pass
         except BaseException:
@@ -234,7 +231,26 @@ class Store:
             moment.close()
 
 
+@final
+class Lease:
+    """A public object's hold on a resource, which ends at the latest when it is collected.
+
+    The finalizer is here, where no user can make an object that __init__ has not filled in.
+    """
+
+    def __init__(self, owner: object, store: Store, resource: Resource) -> None:
+        self._owner: Final = owner  # keeps the database from being collected, and so closed
+        self._store: Final = store
+        self._resource: Final = resource
+
+    def end(self) -> None:
+        self._store.release(self._resource)
+
+    def __del__(self) -> None:
+        self._store.forget(self._resource)
+
+
 def new_table_cache(directory: Directory, options: Options) -> TableCache:
     missing = partial(explain_missing if options.read_only else missing_table, directory)
-    context = ReadContext(options.order, options.new_block_cache())
-    return TableCache(directory, options.table_cache_capacity, context, missing, options.read_only)
+    context = ReadContext(options.order, guarded(options.new_block_cache()))
+    return TableCache(directory, options.table_cache_capacity, context, missing)

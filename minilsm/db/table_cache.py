@@ -1,9 +1,13 @@
-"""The cache of open tables, keyed by file number. Each has a charge of 1."""
+"""The cache of open tables, keyed by file number. Each has a charge of 1.
+
+A table that is in use stays in the cache beyond its capacity, but its descriptor does not: see
+fs/descriptors.py.
+"""
 
 from __future__ import annotations
 
-import errno
 from collections.abc import Callable
+from functools import partial
 from typing import Final, final
 
 from librt.strings import read_i64_le
@@ -12,7 +16,8 @@ from mypy_extensions import i64
 from minilsm import fs
 from minilsm.cache.lru import ShardedLRUCache
 from minilsm.db.filenames import Directory
-from minilsm.errors import ClosedError, StaleError, StorageError
+from minilsm.db.version_edit import FileMeta
+from minilsm.errors import ClosedError
 from minilsm.table.lookup import Lookup, Trace
 from minilsm.table.reader import ReadContext, Table
 
@@ -33,35 +38,37 @@ class TableCache:
         capacity: int,
         context: ReadContext,
         explain_missing: Callable[[int], Exception],
-        read_only: bool,
     ) -> None:
         shard_bits = min(4, max(capacity // _TABLES_PER_SHARD, 1).bit_length() - 1)
         self.cache: Final = ShardedLRUCache(capacity, shard_bits)
         self.context: Final = context
         self._directory: Final = directory
         self._explain_missing: Final = explain_missing
+        self._descriptors: Final = fs.Pool(capacity)
         self._recent_keys: Final = [bytes(8)] * (_RECENT_KEYS_MASK + 1)
         self._closed = False
-        # Under a reader, the database may be destroyed and another built with the same file
-        # numbers. That one has a new LOCK file.
-        self._read_only: Final = read_only
-        self.lock_stamp = fs.stamp(directory.lock) if read_only else None
 
-    def get(self, file_number: i64, file_size: i64, lookup: Lookup) -> bool:
-        handle = self.find_table(file_number, file_size, lookup.trace)
+    def get(self, file: FileMeta, lookup: Lookup) -> bool:
+        handle = self.find_table(file, lookup.trace)
         try:
-            return self.table(handle).get(lookup)
+            found = self.table(handle).get(lookup)
         finally:
             self.release(handle)
+        if found and lookup.trace is not None:
+            lookup.trace.answer(lookup.value)
+        return found
 
-    def find_table(self, file_number: i64, file_size: i64, trace: Trace | None = None) -> object:
+    def find_table(self, file: FileMeta, trace: Trace | None = None) -> object:
         """Return a handle that keeps the table open, for table() and then release()."""
-        key = self._cache_key(file_number)
+        key = self._cache_key(file.number)
         handle = self.cache.lookup(key)
+        if handle is not None and self.table(handle).stamp != file.stamp:
+            self.cache.release(handle)  # under a reader, another database has taken the path
+            handle = None
         if trace is not None:
             trace.table_cache(handle is not None)
         if handle is None:
-            handle = self.cache.insert(key, self._open(file_number, file_size), 1, _close_table)
+            handle = self.cache.insert(key, self._open(file), 1, _close_table)
         return handle
 
     def table(self, handle: object) -> Table:
@@ -76,18 +83,15 @@ class TableCache:
     def evict(self, file_number: i64) -> None:
         self.cache.erase(self._cache_key(file_number))
 
-    def is_replaced(self) -> bool:
-        return self._read_only and fs.stamp(self._directory.lock) != self.lock_stamp
-
-    def missing(self, file_number: int) -> Exception:
-        """The error for a table whose file is not there."""
-        if self.is_replaced():
-            return StaleError(f"{self._directory.path} has a new writer; call refresh()")
-        return ClosedError(CLOSED) if self._closed else self._explain_missing(file_number)
+    def missing(self, number: int) -> Exception:
+        """The error for a table whose file is not there, or is another one now."""
+        return ClosedError(CLOSED) if self._closed else self._explain_missing(number)
 
     def close(self) -> None:
         self._closed = True
         self.cache.prune()
+        while self._descriptors.shed():  # of tables that an interrupted call left pinned
+            pass
 
     def _cache_key(self, file_number: i64) -> bytes:
         """Remembered, since making the eight bytes anew is a twentieth of a warm read."""
@@ -97,17 +101,11 @@ class TableCache:
             self._recent_keys[file_number & _RECENT_KEYS_MASK] = key
         return key
 
-    def _open(self, file_number: i64, file_size: i64) -> Table:
+    def _open(self, meta: FileMeta) -> Table:
+        path, gone = self._directory.find_table(meta.number), partial(self.missing, meta.number)
+        file = fs.PooledFile(path, meta.stamp, self._descriptors, gone)
         try:
-            file = fs.ReadFile(self._directory.find_table(file_number))
-        except StorageError as error:
-            if error.errno != errno.ENOENT:
-                raise
-            raise self.missing(file_number) from None
-        try:
-            if self.is_replaced():
-                raise self.missing(file_number)
-            return Table(file, file_size, self.context)
+            return Table(file, meta.size, meta.stamp, self.context)
         except BaseException:
             file.close()
             raise

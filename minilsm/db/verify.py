@@ -8,11 +8,14 @@ import os
 from minilsm import fs
 from minilsm.coding import hash32
 from minilsm.db import filenames
+from minilsm.db.capture import Capture
 from minilsm.db.filenames import Directory
-from minilsm.db.manifest import read_manifest, require_database
+from minilsm.db.manifest import missing_table, read_manifest
 from minilsm.db.options import Options
-from minilsm.db.recovery import Capture, Replay, missing_table
+from minilsm.db.recognition import check_contents, own_files, require_database
+from minilsm.db.recovery import Replay
 from minilsm.db.salvage import (
+    DamagedFile,
     DataBlock,
     Entry,
     Progress,
@@ -20,12 +23,12 @@ from minilsm.db.salvage import (
     TableFile,
     batch_entries,
     in_order,
-    read_readable,
     records,
 )
 from minilsm.db.version_edit import FileMeta
 from minilsm.errors import CorruptionError, StorageError
 from minilsm.keys import Comparator, Order
+from minilsm.table.reader import is_stated_size
 
 
 def verify(
@@ -63,32 +66,36 @@ class _Check:
             require_database(self.directory)
             capture = Capture(self.directory)
         except CorruptionError as error:
+            check_contents(self.directory)
             self.problems.append(error)
             return self._all_files()
-        try:
+        with capture:
             try:
                 capture.manifest.version(self.order)
             except CorruptionError as error:
                 self.problems.append(error)
             known = len(self.problems)
-            for log in capture.logs.values():
-                self._log(log)
+            for number, log in sorted(capture.logs.items()):
+                self._log(log, capture.manifest.known_size(number))
             if len(self.problems) == known:
                 self._replay(capture)
-        finally:
-            capture.close()
         return [(file.number, file.size, file) for file in capture.manifest.files.values()]
 
     def table(self, number: int, file: FileMeta | None) -> None:
-        known = len(self.problems)
         try:
-            table = TableFile(self.directory.find_table(number), self.problems.append)
+            opened = fs.ReadFile(self.directory.find_table(number))
         except StorageError as error:
             if error.errno != errno.ENOENT:
                 raise
             if file and number in read_manifest(self.directory).table_numbers():
                 self.problems.append(missing_table(self.directory, number))
             return  # otherwise a writer has compacted it away meanwhile
+        with opened:
+            self._table(opened, file)
+
+    def _table(self, opened: fs.ReadFile, file: FileMeta | None) -> None:
+        known = len(self.problems)
+        table = TableFile(DamagedFile(opened, self.problems.append))
         self.files += 1
         first: Entry | None = None
         previous: DataBlock | None = None
@@ -101,14 +108,9 @@ class _Check:
                 self.problems.append(CorruptionError(reason, table.path, block.offset))
             previous = block
         if file and len(self.problems) == known:
-            found = first and previous and (len(table.data), *first[:2], *previous.entries[-1][:2])
-            if found != (
-                file.size,
-                file.smallest,
-                file.smallest_tag,
-                file.largest,
-                file.largest_tag,
-            ):
+            found = first and previous and (*first[:2], *previous.entries[-1][:2])
+            stated = file.smallest, file.smallest_tag, file.largest, file.largest_tag
+            if found != stated or not is_stated_size(table.size, file.size):
                 reason = "its size or key range is not what the MANIFEST says"
                 self.problems.append(CorruptionError(reason, table.path))
 
@@ -131,29 +133,18 @@ class _Check:
 
     def _all_files(self) -> list[tuple[int, int, FileMeta | None]]:
         tables: list[tuple[int, int, FileMeta | None]] = []
-        for number, kind, path in self.directory.files():
+        for number, kind, path in own_files(self.directory.files()):
             if kind == filenames.TABLE:
                 tables.append((number, fs.file_size(path), None))
             elif kind == filenames.LOG:
-                log = fs.ReadFile(path)
-                try:
-                    self._log(log)
-                finally:
-                    log.close()
+                with fs.ReadFile(path) as log:
+                    self._log(log, 0)
         return tables
 
-    def _log(self, file: fs.ReadFile) -> None:
-        data = read_readable(file, self.problems.append)
-
-        def note(problem: CorruptionError) -> None:
-            # Bytes that have changed since we read them were being written, not damaged.
-            start = problem.offset or 0
-            seen = data[start : start + (1 << 16)]
-            if file.read(start, len(seen)) == seen:
-                self.problems.append(problem)
-
+    def _log(self, log: fs.ReadFile, known_size: int) -> None:
         self.files += 1
-        for _, entries in records(file.path, data, batch_entries, note, note_torn=False):
+        file = DamagedFile(log, self.problems.append)
+        for _, entries in records(file, batch_entries, known_size, note_torn=False):
             self.entries += len(entries)
 
     def _replay(self, capture: Capture) -> None:

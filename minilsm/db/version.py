@@ -3,6 +3,8 @@
 Level 0 holds flushed memtables, which may overlap. In every other level the files are sorted and
 disjoint, except that the versions of one key may straddle two neighbours. Of two entries for one
 key, the one in the lower-numbered level, or in level 0 the higher-numbered file, is the newer.
+Another program's repair breaks that order in level 0, so among the tables that were there when
+minilsm took over, those numbered below `unordered_below`, only the entries' tags tell.
 """
 
 from __future__ import annotations
@@ -41,6 +43,20 @@ class SortedRun:
         return self.files[start:end]
 
 
+def chains(level: int, files: list[FileMeta], order: Order) -> list[SortedRun]:
+    """The files as few runs, in no order of age. A merge holds one table of each run."""
+    by_key = order.sort_key()
+    found: list[list[FileMeta]] = []
+    for file in sorted(files, key=lambda file: by_key(file.smallest)):
+        for chain in found:
+            if order.compare(chain[-1].largest, file.smallest) < 0:
+                chain.append(file)
+                break
+        else:
+            found.append([file])
+    return [SortedRun(level, chain, order) for chain in found]
+
+
 def total_size(files: list[FileMeta]) -> i64:
     size: i64 = 0
     for file in files:
@@ -51,12 +67,19 @@ def total_size(files: list[FileMeta]) -> i64:
 @final
 class Version:
     def __init__(
-        self, order: Order, runs: list[SortedRun], log_number: int, last_sequence: int
+        self,
+        order: Order,
+        runs: list[SortedRun],
+        log_number: int,
+        last_sequence: int,
+        unordered_below: i64 = 0,
     ) -> None:
         self.order: Final = order
         self.runs: Final = runs  # newest first, none of them empty
         self.log_number: Final = log_number  # logs before this one are in tables
         self.last_sequence: Final = last_sequence
+        self.unordered_below: Final = unordered_below
+        self._merge_runs: list[SortedRun] | None = None
         self.levels: Final[list[list[FileMeta]]] = [[] for _ in range(NUM_LEVELS)]
         for run in runs:
             self.levels[run.level].extend(run.files)
@@ -75,7 +98,9 @@ class Version:
                 file = run.files[index]
                 if lookup.trace is not None:
                     lookup.trace.ask("table", run.level, file.number)
-                if tables.get(file.number, file.size, lookup):
+                if tables.get(file, lookup):
+                    if run.level == 0 and file.number < self.unordered_below:
+                        self._prefer_newer(file, lookup, tables)
                     if wasted is not None:
                         self._charge_seek(wasted_level, wasted)
                     return True
@@ -85,6 +110,27 @@ class Version:
         if wasted is not None and lookup.blocks_read > 1:
             self._charge_seek(wasted_level, wasted)
         return False
+
+    def _prefer_newer(self, answered: FileMeta, lookup: Lookup, tables: TableCache) -> None:
+        """Ask the rest of level 0 too, and keep the newest answer."""
+        tag, value, key = lookup.tag, lookup.value, lookup.key
+        for run in self.runs:
+            file = run.files[0]
+            if run.level == 0 and file.number < answered.number:
+                if run.covers(run.largest.find(key), key):
+                    if lookup.trace is not None:
+                        lookup.trace.ask("table", 0, file.number)
+                    if tables.get(file, lookup) and lookup.tag > tag:
+                        tag, value = lookup.tag, lookup.value
+        lookup.tag, lookup.value = tag, value
+
+    def merge_runs(self) -> list[SortedRun]:
+        """For a scan, to which the age of a run is nothing."""
+        runs = self._merge_runs
+        if runs is None:
+            runs = chains(0, self.levels[0], self.order) + [it for it in self.runs if it.level > 0]
+            self._merge_runs = runs
+        return runs
 
     def note_seek(self, key: bytes) -> None:
         """An iterator's seek reads a block of every file around `key`, filters or no filters."""
@@ -128,6 +174,7 @@ class Version:
             runs,
             self.log_number if edit.log_number is None else edit.log_number,
             max(self.last_sequence, edit.last_sequence or 0),
+            self.unordered_below,
         )
 
     def as_edit(self) -> VersionEdit:

@@ -9,13 +9,16 @@ Numbers are varints, and strings are prefixed with their length.
 
 from __future__ import annotations
 
+import errno
 from typing import Final, final
 
 from librt.strings import BytesWriter
 from mypy_extensions import i64, mypyc_attr
 
 from minilsm.coding import read_sized, read_varint, write_sized, write_varint
-from minilsm.errors import CorruptionError
+from minilsm.db.filenames import MAX_FILE_NUMBER
+from minilsm.db.note import CODEC_PREFIX, NOTE_PREFIX, Note, decode_note
+from minilsm.errors import CorruptionError, RocksDBField
 from minilsm.keys import MAX_SEQUENCE, PUT, TAG_SIZE, join_key, read_tag, user_key
 
 NUM_LEVELS: Final = 7
@@ -30,18 +33,18 @@ _DELETED_FILE: Final = 6
 _NEW_FILE: Final = 7
 _PREV_LOG_NUMBER: Final = 9
 
-# The codec is noted as the last level's compact pointer. LevelDB never compacts from that level,
-# so it never reads the pointer, and it copies it into each MANIFEST that it writes.
-_CODEC_NOTE: Final = b"minilsm.compression="
+# The codec's pointer has this sequence number where a note goes with it, and had 0 before notes.
+_NOTED_TAG: Final = 1 << 8 | PUT
+_ROCKSDB_FIELDS: Final = (10, 100, 102, 103, 104, 200, 201, 202, 203, 300, 400, 401)  # or Pebble's
+_ROCKSDB_IGNORABLE_FIELDS: Final = 1 << 13
 _MAX_FILE_SIZE: Final = 1 << 46  # so that sums of sizes cannot overflow
-_MAX_FILE_NUMBER: Final = 10**17
 
 # One wasted block read costs about as much as compacting this many bytes, with their overlap.
 _BYTES_PER_SEEK: Final = 1024
 
 
 @final
-@mypyc_attr(acyclic=True, weakrefs=True)
+@mypyc_attr(weakrefs=True)
 class FileMeta:
     """A table. Its file is kept for as long as this object is reachable."""
 
@@ -60,11 +63,19 @@ class FileMeta:
         self.smallest_tag: Final = smallest_tag
         self.largest: Final = largest
         self.largest_tag: Final = largest_tag
-        # The rest guide compaction, and are not stored.
+        # The rest are not stored.
+        self.stamp: i64 = 0  # for a reader: which file had this number when it looked
+        self.fault: BaseException | None = None  # why compactions have to leave it alone
+        self._failures: i64 = 0
         self.allowed_seeks: i64 = max(100, size // _BYTES_PER_SEEK)
         self.entries: i64 = UNKNOWN
         self.deletions: i64 = 0
         self.newest_deletion: i64 = 0  # its sequence number
+
+    def fails_again(self, error: OSError) -> bool:
+        """Count an error in reading it. One I/O error may be chance; two are a bad sector."""
+        self._failures += int(error.errno == errno.EIO)
+        return error.errno == errno.EIO and self._failures > 1
 
 
 @final
@@ -72,6 +83,8 @@ class VersionEdit:
     def __init__(self) -> None:
         self.comparator: bytes | None = None
         self.codec: str | None = None
+        self.note: Note | None = None  # written with its own codec, in place of `codec`
+        self.predates_notes = False
         self.log_number: int | None = None
         self.prev_log_number: int | None = None
         self.next_file_number: int | None = None
@@ -85,6 +98,7 @@ class VersionEdit:
         fields: dict[str, object] = {
             "comparator": self.comparator,
             "codec": self.codec,
+            "note": None if self.note is None else self.note.encode()[len(NOTE_PREFIX) :],
             "log_number": self.log_number,
             "prev_log_number": self.prev_log_number,
             "next_file_number": self.next_file_number,
@@ -105,9 +119,10 @@ class VersionEdit:
         ):
             if value is not None:
                 _write_numbers(out, [field, value])
-        if self.codec is not None:
-            _write_numbers(out, [_COMPACT_POINTER, NUM_LEVELS - 1])
-            write_sized(out, join_key(_CODEC_NOTE + self.codec.encode(), PUT))
+        if self.note is not None:
+            for key in (self.note.encode(), CODEC_PREFIX + (self.note.codec or "").encode()):
+                _write_numbers(out, [_COMPACT_POINTER, NUM_LEVELS - 1])
+                write_sized(out, join_key(key, _NOTED_TAG))
         for level, number in self.deleted:
             _write_numbers(out, [_DELETED_FILE, level, number])
         for level, file in self.added:
@@ -155,29 +170,35 @@ def decode_edit(record: bytes) -> VersionEdit:
         if field == _COMPARATOR:
             edit.comparator = fields.string()
         elif field == _LOG_NUMBER:
-            edit.log_number = fields.number(_MAX_FILE_NUMBER)
+            edit.log_number = fields.number(MAX_FILE_NUMBER)
         elif field == _PREV_LOG_NUMBER:
-            edit.prev_log_number = fields.number(_MAX_FILE_NUMBER)
+            edit.prev_log_number = fields.number(MAX_FILE_NUMBER)
         elif field == _NEXT_FILE_NUMBER:
-            edit.next_file_number = fields.number(_MAX_FILE_NUMBER)
+            edit.next_file_number = fields.number(MAX_FILE_NUMBER)
         elif field == _LAST_SEQUENCE:
             edit.last_sequence = fields.number(MAX_SEQUENCE)
         elif field == _COMPACT_POINTER:
             level = fields.level()
-            key = user_key(fields.string())
-            if level == NUM_LEVELS - 1 and key.startswith(_CODEC_NOTE):
-                edit.codec = key[len(_CODEC_NOTE) :].decode("latin-1")
+            pointer = fields.string()
+            key = user_key(pointer)
+            if level == NUM_LEVELS - 1 and key.startswith(NOTE_PREFIX):
+                edit.note = decode_note(key)
+            elif level == NUM_LEVELS - 1 and key.startswith(CODEC_PREFIX):
+                edit.codec = key[len(CODEC_PREFIX) :].decode("latin-1") or None
+                edit.predates_notes = pointer == join_key(key, PUT)
             else:
                 edit.compact_pointers.append((level, key))
         elif field == _DELETED_FILE:
-            edit.deleted.append((fields.level(), fields.number(_MAX_FILE_NUMBER)))
+            edit.deleted.append((fields.level(), fields.number(MAX_FILE_NUMBER)))
         elif field == _NEW_FILE:
             level = fields.level()
-            number, size = fields.number(_MAX_FILE_NUMBER), fields.number(_MAX_FILE_SIZE)
+            number, size = fields.number(MAX_FILE_NUMBER), fields.number(_MAX_FILE_SIZE)
             smallest, smallest_tag = fields.internal_key()
             largest, largest_tag = fields.internal_key()
             file = FileMeta(number, size, smallest, smallest_tag, largest, largest_tag)
             edit.added.append((level, file))
+        elif field in _ROCKSDB_FIELDS or field >> 8 == _ROCKSDB_IGNORABLE_FIELDS >> 8:
+            raise RocksDBField(f"a MANIFEST record has RocksDB's field {field}")
         else:
             raise CorruptionError(f"a MANIFEST record has the unknown field {field}")
     return edit

@@ -16,6 +16,7 @@ from minilsm.db import filenames
 from minilsm.db.deferred_log import DeferredLog
 from minilsm.db.filenames import Directory
 from minilsm.db.log import LogWriter
+from minilsm.db.note import Note
 from minilsm.db.table_cache import TableCache
 from minilsm.db.version import Version
 from minilsm.db.version_edit import FileMeta, VersionEdit
@@ -29,7 +30,7 @@ class VersionSet:
         directory: Directory,
         current: Version,
         next_file_number: int,
-        codec: str | None,
+        note: Note,
         manifest_slack: int = 0,
     ) -> None:
         """The first commit starts a MANIFEST. So does one after `manifest_slack` bytes of edits."""
@@ -37,12 +38,11 @@ class VersionSet:
         self.messages: Final = DeferredLog(directory.path)
         self.current = current
         self.next_file_number = next_file_number
-        self.codec = codec
+        self.note = note  # for the next edit
         self._slack: Final = manifest_slack
         self._manifest: LogWriter | None = None  # None while in doubt
         self._manifest_number = 0
         self._manifest_limit = 0
-        self._recorded_codec = codec
         # Tables that have left `current`. Python's reference count is the version's: an older
         # Version that a reader still holds keeps its FileMeta objects, and so its files, alive.
         self._retired: Final[dict[int, weakref.ref[FileMeta]]] = {}
@@ -57,6 +57,8 @@ class VersionSet:
     def commit(self, edit: VersionEdit) -> None:
         """Make an edit durable, then current. Its new files must be synced, names included."""
         version = self.current.apply(edit)
+        if version.log_number != self.current.log_number:
+            self.note = self.note._replace(log_size=0)
         manifest, self._manifest = self._manifest, None
         if manifest is not None and manifest.size >= self._manifest_limit:
             manifest.file.close()
@@ -64,16 +66,19 @@ class VersionSet:
         if manifest is None:
             manifest = self._start_manifest(version)
         else:
-            if self.codec != self._recorded_codec:
-                edit.codec = self.codec
             self._record(manifest, edit)
-        self._recorded_codec = self.codec
         gone = {number for _, number in edit.deleted} - {int(it.number) for _, it in edit.added}
         for file in self.current.files():
             if int(file.number) in gone:
                 self._retired[file.number] = weakref.ref(file)
         self.current = version
         self._manifest = manifest
+
+    def seal(self, log_size: int) -> None:
+        """Record that the log ends here. In a MANIFEST of one record, damage cannot undo that."""
+        self.note = self.note._replace(log_size=log_size, closed=True)
+        self._manifest_limit = 0
+        self.commit(VersionEdit())
 
     def has_obsolete_tables(self) -> bool:
         return any(file() is None for file in self._retired.values())
@@ -88,6 +93,8 @@ class VersionSet:
         needed.update(self._retired, unfinished)
         try:
             for number, kind, path in self.directory.files():
+                if number >= self.next_file_number:  # so not ours
+                    break
                 if kind == filenames.TABLE:
                     if number in needed:
                         continue
@@ -117,6 +124,7 @@ class VersionSet:
 
     def _record(self, manifest: LogWriter, edit: VersionEdit) -> None:
         edit.next_file_number = self.next_file_number
+        edit.note = self.note._replace(unordered_below=int(self.current.unordered_below))
         try:
             manifest.add_record(edit.encode())
             manifest.file.sync()
@@ -133,7 +141,6 @@ class VersionSet:
         may_be_current = False
         try:
             edit = version.as_edit()
-            edit.codec = self.codec
             self._record(manifest, edit)
             fs.write_file(temporary, f"MANIFEST-{number:06}\n".encode())
             fs.sync_dir(directory.path)  # or the rename could outlive the name that it points to
@@ -153,9 +160,11 @@ class VersionSet:
 
 
 def install_version(
-    directory: Directory, version: Version, next_file_number: int, codec: str | None
+    directory: Directory, version: Version, next_file_number: int, note: Note
 ) -> None:
     """Make `version` the state of a directory that no writer has open."""
-    versions = VersionSet(directory, version, next_file_number, codec)
+    versions = VersionSet(
+        directory, version, next_file_number, note._replace(log_size=0, closed=True)
+    )
     versions.commit(VersionEdit())
     versions.close_manifest()

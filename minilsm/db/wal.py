@@ -7,7 +7,7 @@ writers that append while one fsync runs are all covered by the next.
 from __future__ import annotations
 
 import errno
-import threading
+from _thread import RLock
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -16,21 +16,28 @@ from minilsm import fs
 from minilsm.db.filenames import Directory
 from minilsm.db.log import LogWriter
 from minilsm.errors import StorageError
+from minilsm.mutex import Mutex
 
 
 @final
 class WriteAheadLog:
     def __init__(
-        self, directory: Directory, number: int, size: int, previous: WriteAheadLog | None
+        self,
+        directory: Directory,
+        number: int,
+        size: int,
+        previous: WriteAheadLog | None,
+        plain: bool,
     ) -> None:
         """Continue after the first `size` bytes of log `number`, creating it if need be."""
         self.number: Final = number
-        self.writer: Final = LogWriter(fs.open_log(directory.log(number), size), size)
+        self.writer: Final = LogWriter(fs.open_log(directory.log(number), size, not plain), size)
+        self.plain = plain
         self._directory: Final = directory
-        self._lock: Final = threading.RLock()  # guards the fields below
+        self._mutex: Final = Mutex()  # guards the fields below
         self._previous = previous  # the older log, until a table holds its writes
         self._synced: i64 = 0
-        self._under_way = threading.RLock()  # held during the latest fsync
+        self._under_way = RLock()  # held during the latest fsync
         self._name_synced = False
         self._retired = False
         self.failure: BaseException | None = None
@@ -39,6 +46,7 @@ class WriteAheadLog:
         """Make the first `size` bytes durable, and all older logs."""
         # Wait out an fsync that is under way without queueing for the lock: the lock is not
         # fair, and whoever waits on it cannot leave when another's fsync has covered it.
+        self._mutex.enter()
         waited = None
         while self._synced < size and self._under_way is not waited:
             waited = self._under_way
@@ -46,18 +54,20 @@ class WriteAheadLog:
                 pass
         if self._synced >= size > 0:  # and the older logs were synced before that
             return
-        with self._lock:
-            if self._previous is not None:
-                self._previous.sync(self._previous.writer.size)
-            if not self._retired and self._synced < size:
-                self._sync_all()
+        self._mutex.run(self._sync_with_previous, size)
+
+    def _sync_with_previous(self, size: i64) -> None:
+        if self._previous is not None:
+            self._previous.sync(self._previous.writer.size)
+        if not self._retired and self._synced < size:
+            self._sync_all()
 
     def _sync_all(self) -> None:
         # After a failed fsync the kernel may forget the pages, and a retry would lie.
         if self.failure is not None:
             code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
             raise StorageError(code, "an earlier sync failed", self.writer.file.path)
-        gate = threading.RLock()
+        gate = RLock()
         with gate:
             self._under_way = gate
             size = self.writer.size
@@ -75,19 +85,28 @@ class WriteAheadLog:
         previous = self._previous
         return self.failure is not None or (previous is not None and previous.broken())
 
+    def trim(self) -> None:
+        """Leave no zeros at the end of this log or the older one, now or later."""
+        self.plain = True
+        previous = self._previous
+        if previous is not None:
+            previous.trim()
+        self.writer.trim()
+
     def retire_previous(self) -> None:
         """The writes of all older logs are now in a durable table."""
-        with self._lock:
-            previous = self._previous
-            if previous is not None:
-                previous.retire_previous()
-                with previous._lock:
-                    previous._retired = True
-                    previous.writer.file.close()
+        self._mutex.run(self._close_previous, True)
+
+    def close(self, retired: bool = False) -> None:
+        self._mutex.run(self._close, retired)
+
+    def _close_previous(self, retired: bool) -> None:
+        if self._previous is not None:
+            self._previous.close(retired)
+            if retired:
                 self._previous = None
 
-    def close(self) -> None:
-        with self._lock:
-            if self._previous is not None:
-                self._previous.close()
-            self.writer.file.close()
+    def _close(self, retired: bool) -> None:
+        self._close_previous(retired)
+        self._retired |= retired
+        self.writer.file.close()

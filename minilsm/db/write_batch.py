@@ -8,6 +8,7 @@ from mypy_extensions import i64
 
 from minilsm.db.arguments import MAX_BATCH_SIZE, Data, as_key, as_value
 from minilsm.db.batch import Batch
+from minilsm.db.resource import refuse_copy
 from minilsm.db.writer import Writer
 from minilsm.errors import ClosedError
 
@@ -47,6 +48,9 @@ class WriteBatch:
         batch, self._batch = self._batch, None
         if kind is None and batch is not None:
             self._writer.write(b"", None, batch, self._sync)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        raise refuse_copy("a batch")
 
     def _add(self, key: bytes, value: bytes | None) -> None:
         if self._batch is None:  # or the write would be lost in silence

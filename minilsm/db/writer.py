@@ -12,10 +12,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from threading import get_ident
 from typing import Final, TypeVar, final
 
-from librt.threading import Lock
 from mypy_extensions import i64
 
 from minilsm import fs
@@ -23,7 +21,9 @@ from minilsm.db.batch import Batch, write_entry, write_header
 from minilsm.db.picker import ManualCompaction
 from minilsm.db.scheduler import Scheduler
 from minilsm.db.store import Store
-from minilsm.errors import Error
+from minilsm.errors import StorageError, UnsupportedError
+from minilsm.keys import MAX_SEQUENCE
+from minilsm.mutex import Mutex
 
 _T = TypeVar("_T")
 
@@ -32,7 +32,12 @@ _WORK_PER_BYTE: Final = 8  # while no level is past its size; more as one gets f
 _MAX_PRESSURE: Final = 4.0
 _IDLE_STEP: Final = 1 << 17
 
-_get_ident: Final[Callable[[], int]] = get_ident
+
+def check_sequence(last: i64) -> None:
+    if last > MAX_SEQUENCE:
+        raise UnsupportedError(
+            "the database has used up its sequence numbers; export it, and import it into a new one"
+        )
 
 
 @final
@@ -45,8 +50,7 @@ class Writer:
         self._file_lock: Final = file_lock
         self._buffer_size: Final[i64] = store.options.write_buffer_size
         self._quantum: Final[i64] = min(_QUANTUM, self._buffer_size // 8)
-        self._lock: Final = Lock()  # guards the scheduler and the fields below
-        self._owner = 0  # the thread that holds it
+        self._mutex: Final = Mutex()  # guards the scheduler and the fields below
         self._credit: i64 = 0  # bytes that may be written before the next step
         self._torn = False  # a write or a switch of memtables began, and did not end
         self._wrote = False
@@ -59,11 +63,13 @@ class Writer:
         if not order.bytewise:  # once logged, a key that the comparator rejects would stay
             for new_key in [key] if batch is None else batch.keys:
                 order.compare(new_key, new_key)
-        thread = self._arrive()
+        mutex = self._mutex
+        thread = mutex.enter()
+        self.arrivals += 1
         worked = False
-        with self._lock:
+        with mutex.lock:
             try:
-                self._owner = thread
+                mutex.holder = thread
                 log = self.scheduler.log
                 if self._credit <= 0 or self._torn or log.broken() or self._closed:
                     self._make_room()
@@ -71,6 +77,7 @@ class Writer:
                     log = self.scheduler.log
                 memtable = self._store.view.memtable
                 sequence = memtable.sequence + 1
+                check_sequence(memtable.sequence + (1 if batch is None else len(batch.keys)))
                 size = memtable.size
                 self._torn = True
                 record = log.writer.start_record()
@@ -88,7 +95,7 @@ class Writer:
                 self._credit -= memtable.size - size
                 size = log.writer.size
             finally:
-                self._owner = 0
+                mutex.holder = 0
         if sync:
             log.sync(size)
         if worked:
@@ -102,6 +109,7 @@ class Writer:
     ) -> None:
         self.flush()
         scheduler = self.scheduler
+        self._locked(scheduler.forgive)
         manual = ManualCompaction(low, high, scheduler.versions.next_file_number)
         total = manual.estimate(scheduler.versions.current)
         start = scheduler.bytes_compacted()
@@ -116,21 +124,15 @@ class Writer:
 
     def step_while_idle(self) -> bool:
         """For the helper thread. Returns whether there may be more to do."""
-        return self._holding(_get_ident(), self._step_if_open)
+        return self._holding(self._step_if_open)
 
-    def is_held_by_this_thread(self) -> bool:
-        return self._owner == _get_ident()
+    def trim_log(self) -> None:
+        """For when the process may end without close(). Writing can go on."""
+        self._holding(lambda: None if self._closed else self.scheduler.log.trim())
 
     def close(self, settle: bool) -> None:
         """Sync the log and unlock. With `settle`, first do the work that the writes have caused."""
-        self._holding(_get_ident(), lambda: self._close(settle))
-
-    def _arrive(self) -> int:
-        thread = _get_ident()
-        if self._owner == thread:
-            raise Error("a signal handler or comparator wrote in the middle of another write")
-        self.arrivals += 1
-        return thread
+        self._holding(lambda: self._close(settle))
 
     def _locked(self, action: Callable[[], _T]) -> _T:
         def if_still_open() -> _T:
@@ -138,16 +140,12 @@ class Writer:
             return action()
 
         self._store.current_view()
-        return self._holding(self._arrive(), if_still_open)
+        self.arrivals += 1
+        return self._holding(if_still_open)
 
-    def _holding(self, thread: int, action: Callable[[], _T]) -> _T:
+    def _holding(self, action: Callable[[], _T]) -> _T:
         try:
-            with self._lock:
-                try:
-                    self._owner = thread
-                    return action()
-                finally:
-                    self._owner = 0
+            return self._mutex.run(action)
         finally:
             self.scheduler.versions.messages.emit()
 
@@ -171,10 +169,20 @@ class Writer:
                 try:
                     while self._wrote and self._idle_step():
                         pass
+                    scheduler.finish_flush()
                 finally:
                     scheduler.log.sync(scheduler.log.writer.size)
+                self._seal()
         finally:
             self._release_files()
+
+    def _seal(self) -> None:
+        scheduler = self.scheduler
+        try:
+            scheduler.log.trim()
+            scheduler.versions.seal(scheduler.log.writer.size)
+        except StorageError as error:  # all is durable, as it would be after a crash
+            scheduler.versions.messages.warning(f"the end of the log is not recorded: {error}")
 
     def _release_files(self) -> None:
         scheduler = self.scheduler
@@ -194,7 +202,7 @@ class Writer:
         try:
             if self._torn or scheduler.log.broken():
                 self._flush()
-            pressure = scheduler.picker.pressure(scheduler.versions.current)[0]
+            pressure = max(scheduler.picker.pressures(scheduler.versions.current))
             work = _WORK_PER_BYTE * min(max(pressure, 1.0), _MAX_PRESSURE)
             scheduler.step(int(int(self._quantum - self._credit) * work))
             scheduler.drain_level0()
@@ -226,5 +234,7 @@ class Writer:
         if self._store.view.memtable.size < self._buffer_size:
             if not self.scheduler.wants_early_flush():
                 return False
+        if self.scheduler.level0_is_full():  # and cannot be compacted, or step() would have
+            return False
         self._switch_memtable()
         return True

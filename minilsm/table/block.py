@@ -22,6 +22,12 @@ from minilsm.table.lookup import Lookup
 _BAD_ENTRY: Final = "a block entry is malformed"
 
 
+def check_key_bytes(total: i64, block: bytes) -> None:
+    """For whoever keeps many keys of a block: by sharing, a few bytes can stand for gigabytes."""
+    if total > (1 << 26) + 32 * len(block):
+        raise CorruptionError("a block's keys expand to an impossible size")
+
+
 def _u32_at(block: bytes, pos: i64) -> i64:
     return int(read_u32_le(block, pos))
 
@@ -71,16 +77,22 @@ def _restart_before(block: bytes, end: i64, key: bytes, order: Order) -> i64:
     return low
 
 
-def decode_block(block: bytes) -> list[tuple[bytes, bytes]]:
+def decode_block(block: bytes, max_entries: i64) -> list[tuple[bytes, bytes]]:
     """Every (key, value), keys as stored. For the index and the metaindex."""
-    entries = []
+    entries: list[tuple[bytes, bytes]] = []
+    shared_bytes: i64 = 0
     end = _entries_end(block)
     key = b""
     pos: i64 = 0
     while pos < end:
         shared, suffix, value, pos = _entry_header(block, pos, end)
-        if shared > len(key):
+        if shared > len(key) or len(entries) >= max_entries:
             raise CorruptionError(_BAD_ENTRY)
+        shared_bytes += shared
+        if shared_bytes > min(
+            32 * len(block), 1 << 27
+        ):  # LevelDB shares none here, and Java's within 16 keys
+            raise CorruptionError("an index's keys expand to an impossible size")
         key = key[:shared] + block[suffix:value] if shared else block[suffix:value]
         entries.append((key, block[value:pos]))
     return entries
@@ -119,6 +131,7 @@ def search_block(block: bytes, lookup: Lookup, order: Order) -> bool:
                 return _search_with_cursor(block, lookup, order)
             tag = read_tag(block, value - TAG_SIZE)
             if tag <= lookup.max_tag:
+                lookup.tag = tag
                 lookup.value = block[value:pos] if tag & 0xFF == PUT else None
                 return True
     return False
@@ -130,6 +143,7 @@ def _search_with_cursor(block: bytes, lookup: Lookup, order: Order) -> bool:
     valid = cursor.seek(lookup.key)
     while valid and order.equal(cursor.key, lookup.key):
         if cursor.tag <= lookup.max_tag:
+            lookup.tag = cursor.tag
             lookup.value = cursor.value() if cursor.tag & 0xFF == PUT else None
             return True
         valid = cursor.next()
@@ -172,6 +186,9 @@ class BlockCursor:
     def load(self, block: bytes) -> None:
         self._end = _entries_end(block)
         self._block = block
+
+    def unload(self) -> None:
+        self._block, self._end = b"", 0
 
     def value(self) -> bytes:
         return self._block[self._value_start : self._value_end]
@@ -265,7 +282,10 @@ class BlockCursor:
         following = self._end + 4 * restart + 4
         stop = _u32_at(self._block, following) if following < len(self._block) - 4 else self._end
         self._go_to_restart(restart)
+        key_bytes: i64 = 0
         while self._value_end < stop and self.next():
+            key_bytes += len(self.key)
+            check_key_bytes(key_bytes, self._block)
             if before is not None and self._order.compare(self.key, before) >= 0:
                 break
             self._stack.append(_Passed(self.key, self.tag, self._value_start, self._value_end))

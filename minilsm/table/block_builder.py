@@ -32,6 +32,14 @@ class BlockBuilder:
         write_i64_le(self._entries, tag)
         self._entries.write(value)
 
+    def around(self, key: bytes, tag: i64, value_size: i64) -> tuple[bytes, bytes]:
+        """When empty: what comes before and after the value, in a block of that one entry."""
+        self._add_key(key, TAG_SIZE, value_size)
+        write_i64_le(self._entries, tag)
+        size = len(self._entries)
+        block = self.finish()
+        return block[:size], block[size:]
+
     def add_plain(self, key: bytes, value: bytes) -> None:
         self._add_key(key, 0, len(value))
         self._entries.write(value)

@@ -8,13 +8,15 @@ from librt.strings import BytesWriter
 from mypy_extensions import i64
 
 from minilsm import fs
+from minilsm.checksum import crc32c
 from minilsm.keys import DELETE, Order
 from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import FILTER_NAME, FilterBuilder
-from minilsm.table.compression import NONE
-from minilsm.table.format import TRAILER_SIZE, encode_footer, encode_handle, write_block
+from minilsm.table.compression import INDEX_SLACK, KINDS, LARGE_BLOCK, NONE, compress
+from minilsm.table.format import TRAILER_SIZE, encode_footer, encode_handle, write_trailer
 
 _WRITE_SIZE: Final = 1 << 17
+_LARGE_VALUE: Final = 1 << 13  # gets a block of its own, so that its neighbours are read without it
 _FIRST_TAG: Final = -0xFF  # 0xFFFF_FFFF_FFFF_FF01: before every entry of its user key
 
 
@@ -44,6 +46,8 @@ class TableBuilder:
         self._index: Final = BlockBuilder(1)
         self._filter: Final = FilterBuilder(layout.bloom_bits) if layout.bloom_bits else None
         self._unwritten: Final = BytesWriter()
+        self._unindexed: bytes | None = None  # the last block's handle, until the next key comes
+        self._large_value: Final[i64] = max(layout.block_size, _LARGE_VALUE)
         self.size: i64 = 0  # of the finished blocks
         self.entries: i64 = 0
         self.deletions: i64 = 0
@@ -54,11 +58,17 @@ class TableBuilder:
         self.last_tag: i64 = 0
 
     def add(self, key: bytes, tag: i64, value: bytes) -> None:
-        if self._data.size() >= self._layout.block_size:
-            self._end_data_block(self._layout.order.separator(self.last_key, key))
+        is_large = len(value) >= self._large_value
+        if self._data.size() >= (1 if is_large else self._layout.block_size):
+            self._end_data_block(self._add_block(self._data.finish(), self._layout.codec))
+        if self._unindexed is not None:
+            self._index_block(self._unindexed, self._layout.order.separator(self.last_key, key))
         if self._filter is not None:
             self._filter.add(key)
-        self._data.add(key, tag, value)
+        if is_large:
+            self._end_data_block(self._add_large_entry(key, tag, value))
+        else:
+            self._data.add(key, tag, value)
         if self.entries == 0:
             self.first_key = key
             self.first_tag = tag
@@ -71,33 +81,66 @@ class TableBuilder:
 
     def finish(self) -> None:
         if self._data.size() > 0:
-            self._end_data_block(self.last_key)
+            self._end_data_block(self._add_block(self._data.finish(), self._layout.codec))
+        if self._unindexed is not None:
+            self._index_block(self._unindexed, self.last_key)
         metaindex = BlockBuilder(1)
         if self._filter is not None:
             metaindex.add_plain(FILTER_NAME, self._add_block(self._filter.finish(), NONE))
         metaindex_handle = self._add_block(metaindex.finish(), NONE)
-        index_handle = self._add_block(self._index.finish(), self._layout.codec)
+        codec = self._layout.codec if self._index.size() < INDEX_SLACK else NONE
+        index_handle = self._add_block(self._index.finish(), codec)
         footer = encode_footer(metaindex_handle, index_handle)
         self._unwritten.write(footer)
         self.size += len(footer)
         self._write()
 
-    def _end_data_block(self, separator: bytes) -> None:
-        handle = self._add_block(self._data.finish(), self._layout.codec)
-        self._index.add(
-            separator, self.last_tag if separator == self.last_key else _FIRST_TAG, handle
-        )
+    def _end_data_block(self, handle: bytes) -> None:
+        self._unindexed = handle
         if self._filter is not None:
             self._filter.start_block(self.size)
         if len(self._unwritten) >= _WRITE_SIZE:
             self._write()
 
+    def _index_block(self, handle: bytes, separator: bytes) -> None:
+        tag = self.last_tag if separator == self.last_key else _FIRST_TAG
+        self._index.add(separator, tag, handle)
+        self._unindexed = None
+
+    def _add_large_entry(self, key: bytes, tag: i64, value: bytes) -> bytes:
+        """Short of memory it is stored as it is, which takes none: a flush must always succeed."""
+        head, tail = self._data.around(key, tag, len(value))
+        codec = self._layout.codec
+        try:
+            packed = None if codec == NONE else compress(b"".join([head, value, tail]), codec)
+        except MemoryError:
+            packed = None
+        if packed is None:
+            return self._store([head, value, tail], NONE)
+        return self._store([packed], codec)
+
     def _add_block(self, contents: bytes, codec: str) -> bytes:
+        packed = compress(contents, codec)
+        return self._store([contents], NONE) if packed is None else self._store([packed], codec)
+
+    def _store(self, pieces: list[bytes], codec: str) -> bytes:
+        """Append a block and its trailer, and return its handle."""
+        size: i64 = 0
+        crc = 0
+        for piece in pieces:
+            size += len(piece)
+            crc = crc32c(piece, crc)
+            if len(piece) < LARGE_BLOCK:
+                self._unwritten.write(piece)
+            else:
+                self._write()
+                self.file.append(piece)
+        write_trailer(self._unwritten, crc, KINDS[codec])
         offset = self.size
-        size = write_block(self._unwritten, contents, codec)
         self.size += size + TRAILER_SIZE
         return encode_handle(offset, size)
 
     def _write(self) -> None:
-        self.file.append(self._unwritten.getvalue())
-        self._unwritten.truncate(0)
+        if len(self._unwritten) > 0:
+            self.file.append(self._unwritten.getvalue())
+            self._unwritten.truncate(0)

@@ -6,16 +6,18 @@
     4  raw deflate, in Mojang's fork
 
 A size that a block declares is checked against what its bytes could hold before it is allocated.
+Python allocates for a large block, never cramjam, which aborts the process when memory runs out.
 """
 
 from __future__ import annotations
 
+import io
+import operator
 import zlib
 from collections.abc import Callable
 from typing import Any, Final
 
 import cramjam
-import snappy
 from mypy_extensions import i64
 
 from minilsm.coding import read_varint
@@ -28,31 +30,53 @@ ZLIB: Final = "zlib"
 OLD_ZLIB: Final = "old-zlib"  # not an option: written only where a database already uses it
 CODECS: Final = (NONE, SNAPPY, ZSTD, ZLIB, OLD_ZLIB)
 
-_MAX_BLOCK_SIZE: Final = (1 << 32) - 1  # restart offsets are 32 bits
+KINDS: Final = {NONE: 0, SNAPPY: 1, ZSTD: 2, ZLIB: 4, OLD_ZLIB: 2}
+
+LARGE_BLOCK: Final = 1 << 15
+
+# A block may expand to MAX_RATIO times its size, and by this much more.
+MAX_RATIO: Final = 32
+DATA_SLACK: Final = 5 << 28  # room for the largest value and key
+INDEX_SLACK: Final = 1 << 27
+
 _MAX_SNAPPY_RATIO: Final = 22  # 64 bytes from a 3-byte copy
-_MAX_ZSTD_RATIO: Final = 1 << 15  # 128 KiB from a 4-byte run
 _ZSTD_MAGIC: Final = b"\x28\xb5\x2f\xfd"
+_ZSTD_BLOCK: Final = 1 << 17
+_INFLATED_AT_ONCE: Final = 1 << 25
+_DEFLATED_STEP: Final = 1 << 14  # inflates to 17 MB at the most
 
-# What snappy.uncompress calls. Skipping the wrapper saves a tenth of a block read.
+# What python-snappy calls. Skipping the wrapper saves a tenth of a block read.
+_snap: Final[Callable[[bytes], Any]] = cramjam.snappy.compress_raw
 _unsnap: Final[Callable[[bytes], Any]] = cramjam.snappy.decompress_raw
+_join: Final[Callable[..., Any]] = operator.concat  # quicker than bytes(buffer)
 
 
-def compress(contents: bytes, codec: str) -> bytes:
-    """Return the contents as stored, with the codec byte."""
+def compress(contents: bytes, codec: str) -> bytes | None:
+    """None if the block is better stored as it is."""
+    size = len(contents)
     packed: bytes
-    if codec == SNAPPY:
-        packed = snappy.compress(contents) + b"\x01"
+    if codec == SNAPPY and size < LARGE_BLOCK:
+        packed = _join(b"", _snap(contents))
+    elif codec == SNAPPY:
+        packed = _filled(cramjam.snappy.compress_raw_into, contents, size + size // 6 + 32)
     elif codec == ZSTD:
-        packed = _with_content_size(bytes(cramjam.zstd.compress(contents, 1)), len(contents))
-        packed += b"\x02"
-    elif codec == ZLIB:
-        packed = zlib.compress(contents, wbits=-15) + b"\x04"
-    elif codec == OLD_ZLIB:
-        packed = zlib.compress(contents) + b"\x02"
+        packed = _with_content_size(_filled(_zstd_into, contents, size + size // 128 + 512), size)
+    elif codec == NONE:
+        return None
     else:
-        return contents + b"\x00"
-    worthwhile = len(packed) < len(contents) - len(contents) // 8
-    return packed if worthwhile else contents + b"\x00"
+        packed = zlib.compress(contents, wbits=-15 if codec == ZLIB else 15)
+    return packed if len(packed) < size - size // 8 else None
+
+
+def _zstd_into(contents: bytes, out: memoryview) -> Any:
+    return cramjam.zstd.compress_into(contents, out, 1)
+
+
+def _filled(convert: Callable[[bytes, memoryview], Any], source: bytes, room: int) -> bytes:
+    """What `convert` writes into a buffer. A BytesIO hands its bytes over without a copy."""
+    out = io.BytesIO(bytes(room))
+    out.truncate(convert(source, out.getbuffer()))
+    return out.getvalue()
 
 
 def codec_of(stored: bytes, kind: i64) -> str:
@@ -67,7 +91,7 @@ def codec_of(stored: bytes, kind: i64) -> str:
     raise CorruptionError(f"unknown block codec {kind}")
 
 
-def decompress(stored: bytes, kind: i64) -> bytes:
+def decompress(stored: bytes, kind: i64, slack: i64 = DATA_SLACK) -> bytes:
     if kind == 0:
         return stored
     if kind in (3, 5, 6, 7):
@@ -75,50 +99,78 @@ def decompress(stored: bytes, kind: i64) -> bytes:
     codec = codec_of(stored, kind)
     try:
         if kind == 1:
-            _check_size(read_varint(stored, 0, len(stored))[0], len(stored) * _MAX_SNAPPY_RATIO)
-            return bytes(_unsnap(stored))
-        return _unzstd(stored) if codec == ZSTD else _inflate(stored, -15 if kind == 4 else 15)
+            size, _ = read_varint(stored, 0, len(stored))
+            _check_size(size, len(stored) * _MAX_SNAPPY_RATIO)
+            if size < LARGE_BLOCK:
+                contents: bytes = _join(b"", _unsnap(stored))
+                return contents
+            return _filled(cramjam.snappy.decompress_raw_into, stored, size)
+        limit = int(slack) + MAX_RATIO * len(stored)
+        if codec == ZSTD:
+            return _unzstd(stored, limit)
+        return _inflate(stored, -15 if kind == 4 else 15, limit)
     except (cramjam.DecompressionError, zlib.error) as error:
         raise CorruptionError(f"bad {codec} data: {error}") from None
 
 
 def _check_size(declared: int, possible: int) -> None:
-    if declared > possible or declared > _MAX_BLOCK_SIZE:
+    if declared > possible:
         raise CorruptionError(f"a block claims an impossible size of {declared}")
 
 
-def _inflate(stored: bytes, window_bits: int) -> bytes:
+def _inflate(stored: bytes, window_bits: int, limit: int) -> bytes:
     stream = zlib.decompressobj(window_bits)
-    contents = stream.decompress(stored, _MAX_BLOCK_SIZE)  # grows only as data comes out
+    contents = stream.decompress(stored, _INFLATED_AT_ONCE)
+    if stream.eof:
+        return contents
+    # Deflate states no size. So measure first, keeping nothing.
+    stream, size = zlib.decompressobj(window_bits), 0
+    for start in range(0, len(stored), _DEFLATED_STEP):
+        size += len(stream.decompress(stored[start : start + _DEFLATED_STEP]))
+        _check_size(size, limit)
     if not stream.eof:
-        raise CorruptionError("a deflate stream is cut short or too large")
-    return contents
+        raise CorruptionError("a deflate stream is cut short")
+    return zlib.decompress(stored, window_bits, size + 1)
 
 
-def _zstd_content_size(frame: bytes) -> int | None:
-    """The Frame_Content_Size field of a frame header (RFC 8878, 3.1.1.1), if it has one."""
+def _zstd_header(frame: bytes) -> tuple[int | None, int]:
+    """A frame's Frame_Content_Size if it has one, and its header's end (RFC 8878, 3.1.1.1)."""
     flags = frame[4] if len(frame) > 4 else 0
     single_segment = (flags >> 5) & 1
     width = (single_segment, 2, 4, 8)[flags >> 6]
-    if width == 0:
-        return None
     start = 6 - single_segment + (0, 1, 2, 4)[flags & 3]
-    return int.from_bytes(frame[start : start + width], "little") + (256 if width == 2 else 0)
+    size = int.from_bytes(frame[start : start + width], "little") + (256 if width == 2 else 0)
+    return size if width else None, start + width
+
+
+def _zstd_capacity(frame: bytes, pos: int) -> int:
+    """The most that the blocks from `pos` on can hold, by their headers (RFC 8878, 3.1.1.2)."""
+    capacity = 0
+    while pos + 3 <= len(frame):
+        header = int.from_bytes(frame[pos : pos + 3], "little")
+        kind, size = (header >> 1) & 3, header >> 3  # raw, a run, compressed or reserved
+        pos += 3 + (1 if kind == 1 else size)
+        if kind == 3 or size > _ZSTD_BLOCK or pos > len(frame):
+            break
+        capacity += _ZSTD_BLOCK if kind == 2 else size
+        if header & 1:
+            return capacity
+    return 0
 
 
 def _with_content_size(frame: bytes, size: int) -> bytes:
     """LevelDB needs the size in the frame header, which not every cramjam release writes."""
-    if _zstd_content_size(frame) is not None:
+    if _zstd_header(frame)[0] is not None:
         return frame
     return frame[:4] + bytes([frame[4] | 0x80, frame[5]]) + size.to_bytes(4, "little") + frame[6:]
 
 
-def _unzstd(stored: bytes) -> bytes:
-    size = _zstd_content_size(stored)
+def _unzstd(stored: bytes, limit: int) -> bytes:
+    size, blocks = _zstd_header(stored)
     if size is None:
         raise CorruptionError("a zstd block does not state its size")
-    _check_size(size, len(stored) * _MAX_ZSTD_RATIO)
-    contents = bytearray(size)
-    if cramjam.zstd.decompress_into(stored, contents) != size:
+    _check_size(size, min(limit, _zstd_capacity(stored, blocks)))
+    contents = _filled(cramjam.zstd.decompress_into, stored, size)
+    if len(contents) != size:
         raise CorruptionError("a zstd block is shorter than it claims")
-    return bytes(contents)
+    return contents

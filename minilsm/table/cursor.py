@@ -8,7 +8,8 @@ from mypy_extensions import i64
 
 from minilsm.errors import CorruptionError
 from minilsm.table.block import BlockCursor
-from minilsm.table.format import TRAILER_SIZE
+from minilsm.table.compression import LARGE_BLOCK
+from minilsm.table.format import TRAILER_SIZE, check_block, expand
 from minilsm.table.reader import Table
 
 # How a cursor uses the block cache.
@@ -143,7 +144,12 @@ class TableCursor(Source):
         if self._handle is not None:
             block = table.cache.value(self._handle)
         else:
-            block = self._read(table.offsets[number], table.sizes[number], forward)
+            size = table.sizes[number]
+            if size < LARGE_BLOCK:
+                block = self._read(table.offsets[number], size, forward)
+            else:
+                self._block.unload()  # first, or two of them would be in memory
+                block = table.read_block(number)
             if self._caching == FILL_CACHE:
                 self._handle = table.admit(number, block)
         self._block.load(block)
@@ -157,4 +163,6 @@ class TableCursor(Source):
             self._window = self._table.file.read(offset - start, length + extra)
             self._window_start = offset - start
             self._readahead = min(2 * (self._readahead + length), _MAX_READAHEAD)
-        return self._table.unwrap(self._window, start, offset, size)
+        stored = self._window[start : start + size]
+        kind = check_block(stored, self._window, start + size)
+        return expand(stored, kind, self._table.file.path)

@@ -8,20 +8,23 @@ footer  = metaindex handle | index handle | zeros up to 40 bytes | magic: 8 byte
 
 from __future__ import annotations
 
+import errno
+from collections.abc import Callable
 from typing import Final
 
 from librt.strings import BytesWriter, read_u32_le, write_u32_le
-from mypy_extensions import i64
+from mypy_extensions import i64, u32
 
-from minilsm.checksum import checksum
+from minilsm.checksum import crc32c, extend, mask
 from minilsm.coding import read_varint, write_varint
-from minilsm.errors import CorruptionError
-from minilsm.table.compression import compress, decompress
+from minilsm.errors import CorruptionError, StorageError, UnsupportedError
+from minilsm.table.compression import DATA_SLACK, LARGE_BLOCK, decompress
 
 TRAILER_SIZE: Final = 5
 FOOTER_SIZE: Final = 48
 MAGIC: Final = bytes.fromhex("57fb808b247547db")
 
+Read = Callable[[int, int], bytes]  # of a file, from an offset
 Extent = tuple[i64, i64]  # a decoded handle: offset and size
 
 
@@ -55,22 +58,37 @@ def decode_footer(footer: bytes, file_size: i64) -> tuple[Extent, Extent]:
     return (meta_offset, meta_size), (index_offset, index_size)
 
 
-def write_block(out: BytesWriter, contents: bytes, codec: str) -> i64:
-    """Append a block with its trailer, and return the size for its handle."""
-    stored = compress(contents, codec)
-    out.write(stored)
-    write_u32_le(out, checksum(stored))
-    return len(stored) - 1
+def write_trailer(out: BytesWriter, crc: u32, kind: i64) -> None:
+    """`crc` is that of the contents as stored."""
+    out.append(int(kind))
+    write_u32_le(out, mask(extend(crc, kind)))
 
 
-def block_is_intact(data: bytes, start: i64, size: i64) -> bool:
-    end = start + size + 1
-    return end + 4 <= len(data) and checksum(data[start:end]) == read_u32_le(data, end)
+def check_block(stored: bytes, trailer: bytes, at: i64) -> i64:
+    """Check a block against its trailer, which is at trailer[at:]; return its codec byte."""
+    if at + TRAILER_SIZE > len(trailer):
+        raise CorruptionError("the file ends inside a block")
+    kind: i64 = trailer[at]
+    if mask(extend(crc32c(stored), kind)) != read_u32_le(trailer, at + 1):
+        raise CorruptionError("bad block checksum")
+    return kind
 
 
-def unwrap_block(data: bytes, start: i64, size: i64) -> bytes:
-    """Check and decompress the block at data[start:]."""
-    if not block_is_intact(data, start, size):
-        short = start + size + TRAILER_SIZE > len(data)
-        raise CorruptionError("the file ends inside a block" if short else "bad block checksum")
-    return decompress(data[start : start + size], data[start + size])
+def read_stored(read: Read, offset: i64, size: i64) -> tuple[bytes, i64]:
+    """A block's checked contents as stored, and its codec byte."""
+    if size >= LARGE_BLOCK:  # a second read is cheaper than a copy
+        stored = read(offset, size)
+        return stored, check_block(stored, read(offset + size, TRAILER_SIZE), 0)
+    data = read(offset, size + TRAILER_SIZE)
+    stored = data[:size]
+    return stored, check_block(stored, data, size)
+
+
+def expand(stored: bytes, kind: i64, path: str, slack: i64 = DATA_SLACK) -> bytes:
+    """decompress(), with the file named in errors that are not damage."""
+    try:
+        return decompress(stored, kind, slack)
+    except UnsupportedError as error:
+        raise UnsupportedError(f"{path} uses {error}") from None
+    except MemoryError:
+        raise StorageError(errno.ENOMEM, "a block does not fit in memory", path) from None

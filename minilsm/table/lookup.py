@@ -22,6 +22,9 @@ class Trace(Protocol):
 
     def block(self, cache_id: int, offset: int, hit: bool) -> None: ...
 
+    def answer(self, value: bytes | None) -> None:
+        """The source has an entry for the key."""
+
 
 @final
 @mypyc_attr(acyclic=True, free_list_len=1)
@@ -37,5 +40,6 @@ class Lookup:
         self.hash: Final[u32] = hash32(key)  # once, for the filters of all levels
         self.fill_cache: Final = fill_cache
         self.value: bytes | None = None
+        self.tag: i64 = 0  # of `value`, if a table gave it
         self.blocks_read: i64 = 0
         self.trace: Trace | None = None

@@ -10,22 +10,22 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.cache.base import Cache
-from minilsm.errors import CacheFullError, CorruptionError, UnsupportedError
-from minilsm.keys import Order, SortedKeys, user_key
-from minilsm.table.block import decode_block, search_block
+from minilsm.errors import CacheFullError, CorruptionError
+from minilsm.keys import Order, SortedKeys
+from minilsm.table.block import search_block
 from minilsm.table.bloom import FILTER_NAME, Filter
 from minilsm.table.compression import codec_of
-from minilsm.table.format import (
-    FOOTER_SIZE,
-    TRAILER_SIZE,
-    decode_footer,
-    decode_handle,
-    unwrap_block,
-)
+from minilsm.table.format import FOOTER_SIZE, Read, decode_footer, expand, read_stored
+from minilsm.table.index import read_index, read_meta_block, read_metaindex
 from minilsm.table.lookup import Lookup
 
 # A cached block is charged its size in memory: its bytes, and the objects that hold it.
 BLOCK_OVERHEAD: Final = 320
+_JAVA_EXCESS: Final = 4  # iq80's compactions count an empty block's 4 bytes into a table's size
+
+
+def is_stated_size(actual: i64, stated: i64) -> bool:
+    return actual == stated or actual == stated - _JAVA_EXCESS
 
 
 @final
@@ -43,12 +43,18 @@ class ReadContext:
 class Table:
     """Owns `file` once constructed. Any number of threads may read it."""
 
-    def __init__(self, file: fs.ReadFile, size: i64, context: ReadContext) -> None:
+    def __init__(self, file: fs.PooledFile, size: i64, stamp: i64, context: ReadContext) -> None:
         self.file: Final = file
+        self.stamp: Final = stamp
         self.order: Final = context.order
         self.cache: Final = context.block_cache
         self._context: Final = context
-        self._size: Final = size
+        self._read: Final[Read] = file.read
+        actual: i64 = file.size()
+        self._size: Final[i64] = actual if is_stated_size(actual, size) else size
+        if actual < self._size:
+            reason = f"the file is shorter than the {size} bytes written"
+            raise CorruptionError(reason, file.path, actual)
         self.offsets = vec[i64]()  # of each data block
         self.sizes = vec[i64]()
         self.filter: Filter | None = None
@@ -93,23 +99,16 @@ class Table:
 
     def read_block(self, number: i64) -> bytes:
         """A data block from the file, checked and decompressed."""
-        return self._read(self.offsets[number], self.sizes[number])
-
-    def unwrap(self, data: bytes, start: i64, offset: i64, size: i64) -> bytes:
-        """Check and decompress the block of file offset `offset`, found at data[start:]."""
         try:
-            return unwrap_block(data, start, size)
+            stored, kind = read_stored(self._read, self.offsets[number], self.sizes[number])
+            return expand(stored, kind, self.file.path)
         except CorruptionError as error:
-            raise self.corruption(error, offset) from None
-        except UnsupportedError as error:
-            raise UnsupportedError(f"{self.file.path} uses {error}") from None
+            raise self.corruption(error, self.offsets[number]) from None
 
     def codec(self, number: i64) -> str:
         """How a data block is stored."""
-        size = self.sizes[number]
-        data = self.file.read(self.offsets[number], size + TRAILER_SIZE)
-        self.unwrap(data, 0, self.offsets[number], size)
-        return codec_of(data, data[size])
+        stored, kind = read_stored(self._read, self.offsets[number], self.sizes[number])
+        return codec_of(stored, kind)
 
     def corruption(self, error: CorruptionError, offset: i64) -> CorruptionError:
         """A decoder's error, with this file's name."""
@@ -124,28 +123,23 @@ class Table:
             if key is not None:
                 self.cache.erase(key)
 
-    def _read(self, offset: i64, size: i64) -> bytes:
-        return self.unwrap(self.file.read(offset, size + TRAILER_SIZE), 0, offset, size)
-
     def _load_metadata(self) -> list[bytes]:
         """Read the filter and the index; return the index's keys."""
         offset: i64 = max(self._size - FOOTER_SIZE, 0)
         keys = []
+        read, path = self._read, self.file.path
         try:
-            if self.file.size() < self._size:
-                raise CorruptionError(f"the file is shorter than the {self._size} bytes written")
-            metaindex, index = decode_footer(self.file.read(offset, FOOTER_SIZE), self._size)
-            offset, size = metaindex
-            for name, handle in decode_block(self._read(offset, size)):
+            metaindex, index = decode_footer(read(offset, FOOTER_SIZE), self._size)
+            offset = metaindex[0]
+            for name, start, size in read_metaindex(read, path, metaindex, self._size):
                 if name == FILTER_NAME and self.order.bytewise:
-                    offset, size, _ = decode_handle(handle, 0, len(handle), self._size)
-                    self.filter = Filter(self._read(offset, size))
-            offset, size = index
-            for key, handle in decode_block(self._read(offset, size)):
-                block_offset, block_size, _ = decode_handle(handle, 0, len(handle), self._size)
-                keys.append(user_key(key))
-                self.offsets = append(self.offsets, block_offset)
-                self.sizes = append(self.sizes, block_size)
+                    offset = start
+                    self.filter = Filter(read_meta_block(read, path, (start, size)))
+            offset = index[0]
+            for key, start, size in read_index(read, path, index, self._size):
+                keys.append(key)
+                self.offsets = append(self.offsets, start)
+                self.sizes = append(self.sizes, size)
         except CorruptionError as error:
             raise self.corruption(error, offset) from None
         return keys

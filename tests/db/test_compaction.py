@@ -3,28 +3,19 @@ import random
 import pytest
 
 import minilsm
-from minilsm import DB, fs
-from minilsm.db.compaction import Output
-from minilsm.db.filenames import Directory
-from minilsm.db.options import Options
-from minilsm.db.version import Version
-from minilsm.db.version_edit import VersionEdit
-from minilsm.db.version_set import install_version
+from minilsm import DB
 
-from support.stores import TINY, contents, disk_usage, eventually, fill, key, only, tables_by_level
-
-
-def build(path, tables):
-    """Lay a database out by hand from (level, [(key, sequence, value or None), ...])."""
-    directory, options, edit = Directory(path), Options({"bloom_bits_per_key": 0}), VersionEdit()
-    fs.make_dir(directory.path)
-    for number, (level, entries) in enumerate(tables, 1):
-        output = Output(directory, lambda number=number: number, options.layout("none"))
-        for name, sequence, value in entries:
-            output.add(name, sequence << 8 | (value is not None), value or b"")
-        output.finish()
-        edit.added.append((level, output.files[0]))
-    install_version(directory, Version(options.order, [], 0, 100).apply(edit), 100, "none")
+from support.stores import (
+    TINY,
+    build,
+    contents,
+    disk_usage,
+    eventually,
+    fill,
+    key,
+    only,
+    tables_by_level,
+)
 
 
 def stored(path):

@@ -8,27 +8,34 @@ import shutil
 import pytest
 
 import minilsm
-from minilsm import DB, Comparator, CorruptionError, NotFoundError, UnsupportedError, fs
-from minilsm.db.log import LogReader, LogWriter
+from minilsm import DB, Comparator, CorruptionError, NotFoundError, UnsupportedError
 
-from support.stores import contents, files, fill, flip, key, only
+from support.stores import (
+    contents,
+    files,
+    fill,
+    flip,
+    key,
+    killed_copy,
+    offsets,
+    only,
+    records_of,
+    write_records,
+)
 
 OPTIONS = {"write_buffer_size": 4096, "max_file_size": 2048, "block_size": 512}
 
 
 def log_of(path, values):
-    with DB.open(path) as db:
-        for i, value in enumerate(values):
-            db.put(key(i), value)
-    return only(path, "*.log")
-
-
-def offsets(file, kind):
-    return [it["offset"] for it in minilsm.dump(file) if it["type"] == kind]
+    """The log of a writer that was killed."""
+    db = DB.open(path.with_name(f"{path.name}-live"))
+    for i, value in enumerate(values):
+        db.put(key(i), value)
+    return only(killed_copy(db, path.with_name(f"{path.name}-live"), path), "*.log")
 
 
 def layered(path):
-    """Levels, overwrites and deletions. Returns the states before and after the last write."""
+    """Levels, overwrites and deletions. Returns the state."""
     with DB.open(path, **OPTIONS) as db:
         fill(db, 300)
         fill(db, 200, seed=1)
@@ -36,9 +43,7 @@ def layered(path):
             db.delete(key(i))
         db.flush()
         fill(db, 20, seed=2)
-        before = dict(db.items())
-        db.put(b"last", b"")
-    return before, {**before, b"last": b""}
+        return dict(db.items())
 
 
 @pytest.mark.parametrize("part", range(4))
@@ -46,25 +51,23 @@ def test_a_flipped_byte_gives_the_right_data_or_an_error_and_repair_works(
     tmp_path, disk, plyvel, part
 ):
     original, path = tmp_path / "original", tmp_path / "db"
-    before, model = layered(original)
+    model = layered(original)
     rng = random.Random(part)
     places = [
         (name, at) for name, data in sorted(files(original).items()) for at in range(len(data))
     ]
     small = [it for it in places if not it[0].endswith(".ldb")]
     assert len({name for name, _ in places}) > 6
-    last_batch = offsets(only(original, "*.log"), "batch")[-1]
     reported = 0
     for name, at in rng.sample(places, 170) + rng.sample(small, 80):
         shutil.copytree(original, path)
         flip(path / name, at, rng.choice([0x01, 0x80, 0xFF, rng.randint(1, 255)]))
-        expected = before if name.endswith(".log") and at >= last_batch else model
         damaged, problems = False, minilsm.verify(path).problems
         try:
             with DB.open(path, read_only=True) as db:
                 for it in map(key, rng.sample(range(300), 30)):
-                    assert db.get(it) == expected.get(it)
-                assert dict(db.items()) == expected, (name, at)
+                    assert db.get(it) == model.get(it)
+                assert dict(db.items()) == model, (name, at)
         except CorruptionError as error:
             damaged = True
             assert os.path.dirname(error.path) == str(path)
@@ -86,14 +89,52 @@ def test_a_flipped_byte_gives_the_right_data_or_an_error_and_repair_works(
 
 
 @pytest.mark.parametrize("tail", ["cut", "zeros", "garbage"])
-def test_a_torn_tail_is_dropped_quietly(path, caplog, tail):
+def test_a_torn_tail_is_dropped_with_a_warning_and_kept(path, caplog, tail):
     log = log_of(path, [b"kept", b"x" * 100_000])
     data = log.read_bytes()[:50_000]
-    log.write_bytes(data + {"cut": b"", "zeros": bytes(70_000), "garbage": os.urandom(999)}[tail])
+    data += {"cut": b"", "zeros": bytes(70_000), "garbage": b"\x07garbage" * 99}[tail]
+    log.write_bytes(data)
+    dropped = len(data.rstrip(b"\0")) - offsets(log, "batch")[0] - 32
     with DB.open(path) as db:
         db.put(b"next", b"")
     assert contents(path) == {key(0): b"kept", b"next": b""}
-    assert (caplog.text, (path / "lost").exists()) == ("", False)
+    assert f"drops {dropped} bytes" in caplog.text
+    assert files(path / "lost") == {log.name: data}
+
+
+def test_a_tail_of_zeros_is_dropped_quietly(path, caplog):
+    log = log_of(path, [b"kept"])
+    log.write_bytes(log.read_bytes().ljust(65536, b"\0"))
+    DB.open(path).close()
+    assert (contents(path), caplog.text) == ({key(0): b"kept"}, "")
+    assert not (path / "lost").exists()
+
+
+def test_a_torn_manifest_is_kept_with_the_tables_that_it_may_have_named(path, caplog):
+    log_of(path, [b"kept"])
+    manifest = only(path, "MANIFEST-*")
+    manifest.write_bytes(data := manifest.read_bytes() + b"\1\2\3\4\xff\0\1torn")
+    (path / "000009.ldb").write_bytes(b"perhaps")
+    DB.open(path).close()
+    assert "drops 11 bytes" in caplog.text
+    assert files(path / "lost") == {manifest.name: data, "000009.ldb": b"perhaps"}
+
+
+def test_a_lost_page_of_a_sparse_value_is_a_hole(path):
+    log = log_of(path, [b"synced", bytes(6000) + b"\7" + bytes(6000), b"after"])
+    flip(log, log.read_bytes().index(b"\0\7\0") + 1, 7)
+    assert contents(path) == {key(0): b"synced"}
+
+
+def test_a_bad_header_in_a_killed_writers_log_is_not_a_torn_tail(path):
+    log = log_of(path, [b"v" * 20] * 500)
+    bad = offsets(log, "batch")[3]
+    for at in (3, 4, 5):  # the checksum's last byte, and the length
+        flip(log, bad + at, 0x70)
+    with pytest.raises(CorruptionError, match="damaged"):
+        DB.open(path)
+    assert len(minilsm.verify(path).problems) == 1
+    assert minilsm.repair(path).entries == 499
 
 
 def test_a_torn_value_that_is_itself_a_log_is_not_mistaken_for_records(tmp_path, path):
@@ -119,7 +160,10 @@ def test_a_hole_ends_recovery_with_a_warning_and_the_log_is_kept(path, caplog, s
 
 @pytest.mark.parametrize("at", [0, 4, 5, 6, 20, 9000])
 def test_a_flip_beside_a_value_of_zeros_is_not_taken_for_a_hole(path, at):
-    log = log_of(path, [bytes(12_000), b"after"])
+    with DB.open(path) as db:
+        db.put(b"zeros", bytes(12_000))
+        db.put(b"after", b"")
+    log = only(path, "*.log")
     flip(log, at, 0x10)
     with pytest.raises(CorruptionError) as caught:
         DB.open(path)
@@ -220,11 +264,12 @@ def test_repair_does_not_revive_what_an_obsolete_table_holds(path, lost, rolled_
 
 
 @pytest.mark.parametrize("how", ["cut off", "flipped"])
-def test_a_manifest_that_lost_a_synced_edit_is_reported(path, how):
-    with DB.open(path) as db:
-        for value in (b"old", b"new"):
-            db.put(b"k", value)
-            db.flush()
+def test_a_manifest_that_lost_a_synced_edit_is_reported(tmp_path, path, how):
+    db = DB.open(tmp_path / "live")
+    for value in (b"old", b"new"):
+        db.put(b"k", value)
+        db.flush()
+    killed_copy(db, tmp_path / "live", path)
     manifest = only(path, "MANIFEST-*")
     os.truncate(manifest, offsets(manifest, "edit")[-1]) if how == "cut off" else flip(manifest, -2)
     with pytest.raises(CorruptionError, match="MANIFEST"):
@@ -337,7 +382,5 @@ def test_a_checkpoint_is_a_consistent_independent_copy(tmp_path, path, monkeypat
 def test_log_records_round_trip_at_every_block_boundary(tmp_path):
     for room in range(16):
         records = [b"a" * (32768 - 7 - room), b"", b"b" * 3, b"c" * 70_000]
-        writer = LogWriter(fs.WriteFile(str(tmp_path / "log")))
-        for record in records:
-            writer.add_record(record)
-        assert list(iter(LogReader((tmp_path / "log").read_bytes()).read, None)) == records
+        write_records(tmp_path / "log", records)
+        assert records_of(tmp_path / "log") == records

@@ -8,20 +8,19 @@ from contextlib import suppress
 import pytest
 
 import minilsm
-from minilsm import DB, CorruptionError, UnsupportedError, fs
+from minilsm import DB, CorruptionError, UnsupportedError
 from minilsm.checksum import checksum
 from minilsm.db.batch import decode_batch
-from minilsm.db.log import LogReader, LogWriter
 from minilsm.db.version_edit import decode_edit
 from minilsm.keys import Order
 from minilsm.table.block import BlockCursor, decode_block, search_block
 from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import Filter, FilterBuilder
-from minilsm.table.compression import CODECS, compress, decompress
+from minilsm.table.compression import CODECS, KINDS, compress, decompress
 from minilsm.table.format import decode_footer
 from minilsm.table.lookup import Lookup
 
-from support.stores import fill, key, only
+from support.stores import fill, key, only, records_of, write_records
 
 NASTY = [b"\0" * 4, b"\xff" * 4, b"\xff" * 8 + b"\x7f", b"\xff" * 10, b"\x80", b"\xff\xff\xff\x7f"]
 
@@ -47,10 +46,6 @@ def fuzz(seeds, decode, rounds=3000):
         except CorruptionError:
             refused += 1
     assert 0 < refused < rounds
-
-
-def records_of(file):
-    return list(iter(LogReader(file.read_bytes()).read, None))
 
 
 @pytest.fixture
@@ -84,7 +79,7 @@ def test_blocks(use):
         cursor = BlockCursor(Order())
         cursor.load(block)
         if use == "index":
-            decode_block(block)
+            decode_block(block, 100)
             cursor.check_restarts()
         for target in (key(0), key(3), b"z", None):
             if use == "search":
@@ -109,7 +104,7 @@ def test_filters():
 @pytest.mark.parametrize("codec", CODECS[1:])
 def test_codecs(codec):
     stored = compress(b"".join(key(i) for i in range(200)), codec)
-    fuzz([stored[:-1]], lambda it: decompress(it, stored[-1]), 1500)
+    fuzz([stored], lambda it: decompress(it, KINDS[codec]), 1500)
 
 
 def damage_table(rng, file):
@@ -134,9 +129,7 @@ def damage_records(rng, file):
     records = records_of(file)
     at = rng.randrange(len(records))
     records[at] = mutate(rng, records[at])
-    writer = LogWriter(fs.WriteFile(str(file)))
-    for record in records:
-        writer.add_record(record)
+    write_records(file, records)
 
 
 def use_everything(path):

@@ -14,7 +14,7 @@ import minilsm
 from minilsm import DB, StorageError
 
 from support.disk import ShortWrite
-from support.stores import TINY, contents, eventually, fill, key, run_script
+from support.stores import TINY, contents, eventually, fill, key, open_files, run_script
 from support.workload import Workload
 
 # The errno, for how many further operations it lasts, and the operations that can really give it.
@@ -87,7 +87,7 @@ def fail_at(disk, point, fault, tmp_path):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_every_operation_fails_in_turn(disk, tmp_path, log_kind, fault):
+def test_every_operation_fails_in_turn(disk, tmp_path, log_kind, fault, caplog):
     for step in Workload(disk.root / "db", writes=10).steps():
         step()
     calls = list(disk.calls)
@@ -96,9 +96,10 @@ def test_every_operation_fails_in_turn(disk, tmp_path, log_kind, fault):
     struck = None if FULL_SWEEP and fault != "short write" else FAULTS[fault][2]
     points = [i for i, name in enumerate(calls) if struck is None or name in struck]
     # These only tidy up: a failure is retried later, and costs nothing but space.
-    harmless = {"unlink", "listdir", "ftruncate", "link"}
+    harmless = {"unlink", "listdir", "ftruncate", "lseek", "link"}
     for point in points:
-        failures = fail_at(disk, point, fault, tmp_path)
+        caplog.clear()
+        failures = fail_at(disk, point, fault, tmp_path) + caplog.text.count("is not recorded")
         assert failures or calls[point] in harmless or fault == "short write", calls[point]
     print(f"{len(points)} points")
 
@@ -184,7 +185,7 @@ def test_ctrl_c_anywhere_in_a_write_or_compaction_leaves_a_valid_store(disk, tmp
             model = {**found, **fill(db, 15, 200)}
             db.compact()
             assert dict(db.items()) == model
-        assert contents(path) == model
+        assert (contents(path), open_files(path)) == (model, [])
         assert minilsm.verify(path).problems == ()
         shutil.rmtree(path)
         return next(events)
@@ -204,9 +205,31 @@ def test_ctrl_c_anywhere_in_opening_leaves_no_lock_behind(disk, path):
         finally:
             sys.setprofile(None)
         (DB.open(path) if db is None else db).close()
+        eventually(lambda: open_files(path) == [])
         return next(events)
 
     attempt(-1)
     total = attempt(-1)
     for count in range(0, total, 1 if minilsm.COMPILED else 3):
+        attempt(count)
+
+
+def test_ctrl_c_anywhere_in_a_read_leaks_no_descriptor(path):
+    with DB.open(path, **TINY) as db:
+        fill(db, 300)
+
+    def attempt(count):
+        with DB.open(path, read_only=True, max_open_files=16) as db:
+            events = interrupt_at(count)
+            try:
+                db.get(key(1)), db.refresh(), next(db.snapshot().keys())
+            except KeyboardInterrupt:
+                pass
+            finally:
+                sys.setprofile(None)
+        assert open_files(path) == []
+        return next(events)
+
+    total = attempt(-1)
+    for count in random.Random(0).sample(range(total), 300):
         attempt(count)

@@ -12,9 +12,20 @@ import minilsm
 from minilsm import DB, Comparator, LockedError, UnsupportedError
 from minilsm.cli.jsonl import read_jsonl
 from minilsm.db import version_edit
-from minilsm.db.log import LogReader, LogWriter
 
-from support.stores import REPOSITORY, TINY, cli, contents, files, fill, key, only, run_script
+from support.stores import (
+    REPOSITORY,
+    TINY,
+    cli,
+    contents,
+    files,
+    fill,
+    key,
+    only,
+    records_of,
+    run_script,
+    write_records,
+)
 
 SAMPLES = REPOSITORY.parent / "shared" / "samples"
 
@@ -138,13 +149,12 @@ def test_the_codec_note_survives_leveldb(path, plyvel):
 
 
 def set_note(path, codec):
-    """Rewrite the MANIFEST's codec note; with None, as another program would have written it."""
+    """Rewrite the MANIFEST's codec note; with None, as if another program had made the database."""
     manifest = only(path, "MANIFEST-*")
-    edits = list(map(version_edit.decode_edit, iter(LogReader(manifest.read_bytes()).read, None)))
-    writer = LogWriter(minilsm.fs.WriteFile(str(manifest)))
+    edits = list(map(version_edit.decode_edit, records_of(manifest)))
     for edit in edits:
-        edit.codec = codec
-        writer.add_record(edit.encode())
+        edit.note = edit.note._replace(codec=codec)
+    write_records(manifest, [edit.encode() for edit in edits])
 
 
 @pytest.mark.parametrize("codec", ["snappy", "zlib", "old-zlib", None])

@@ -80,9 +80,9 @@ def caller():
 # Each sync that the promise rests on: the lines that lead to it, innermost first.
 SYNCS = {
     "the directory's name": ["fs.make_dir(directory.path)"],
-    "a log": ["self.writer.file.sync()", "_sync_all()", "log.sync(size)"],
-    "a log at close": ["self.writer.file.sync()", "_sync_all()", "scheduler.log.sync("],
-    "the previous log": ["self.writer.file.sync()", "_sync_all()", "self._previous.sync("],
+    "a log": ["self.writer.file.sync()", "_sync_all()", "", "log.sync(size)"],
+    "a log at close": ["self.writer.file.sync()", "_sync_all()", "", "scheduler.log.sync("],
+    "the previous log": ["self.writer.file.sync()", "_sync_all()", "", "self._previous.sync("],
     "a log's name": ["fs.sync_dir(self._directory.path)", "_sync_all()"],
     "a table": ["table.file.sync()"],
     "the tables' names": ["fs.sync_dir(self._directory.path)", "output.finish()"],

@@ -76,10 +76,14 @@ def test_a_table_that_is_really_lost_is_corruption_for_a_reader_too(path, db):
 def test_a_record_caught_half_written_is_not_corruption(path, db, monkeypatch):
     for i in range(3):
         db.put(key(i), b"value %d" % i)
-    read_all = fs.ReadFile.read_all  # as if the reader passed the record while it was copied in
-    monkeypatch.setattr(
-        fs.ReadFile, "read_all", lambda file: read_all(file).replace(b"value 1", bytes(7))
-    )
+    read, passes = fs.ReadFile.read, []
+
+    def first_pass_is_early(file, offset, size):  # as if the record was still being copied in
+        data = read(file, offset, size)
+        passes.extend([1] * (b"value 1" in data))
+        return data.replace(b"value 1", bytes(7)) if len(passes) == 1 else data
+
+    monkeypatch.setattr(fs.ReadFile, "read", first_pass_is_early)
     assert contents(path) == {key(0): b"value 0"}
 
 
@@ -150,7 +154,7 @@ db.put("k", "v")
 keys, reader = db.keys(), minilsm.DB.open(path, read_only=True)
 state = lambda: {name: open(f"{path}/{name}", "rb").read() for name in os.listdir(path)}
 before = state()
-db._writer._lock.acquire()  # as if another thread were in the middle of a write
+db._writer._mutex.lock.acquire()  # as if another thread were in the middle of a write
 if os.fork() == 0:
     for call in (lambda: db.put("a", "b"), lambda: db.get("k"), db.compact, keys.__next__):
         try: call()
@@ -161,7 +165,7 @@ if os.fork() == 0:
     del db, keys
     sys.exit()
 assert os.wait()[1] == 0 and state() == before
-db._writer._lock.release()
+db._writer._mutex.lock.release()
 db.put("after", "")
 db.close()
 """

@@ -112,7 +112,7 @@ def test_open_files_stay_within_the_limit(path):
 
 
 def test_the_limit_on_open_files_stays_under_the_processs(path, monkeypatch):
-    monkeypatch.setattr(fs, "open_file_limit", lambda: 256)
+    monkeypatch.setattr(fs, "descriptor_budget", lambda: 192)
     with DB.open(path) as db:
         assert 100 < db.stats().table_cache.capacity < 200
 

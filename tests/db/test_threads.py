@@ -12,6 +12,7 @@ import minilsm
 from minilsm import DB, ClosedError, fs
 from minilsm.cache import ShardedLRUCache
 
+from support.plain_cache import PlainTier
 from support.stores import TINY, contents, eventually, fill, key, only, open_files
 
 
@@ -128,7 +129,7 @@ def test_a_write_from_inside_a_write_is_an_error_not_a_deadlock(db, monkeypatch)
 
 
 def test_a_signal_handler_may_close_during_a_sync_that_a_flush_waits_for(path, db, monkeypatch):
-    real, main = fs._sync, threading.get_ident()
+    real, main = fs.files.sync_descriptor, threading.get_ident()
 
     def interrupted_sync(fd):
         if threading.get_ident() == main and not flushes:
@@ -137,7 +138,7 @@ def test_a_signal_handler_may_close_during_a_sync_that_a_flush_waits_for(path, d
             db.close()
         real(fd)
 
-    monkeypatch.setattr(fs, "_sync", interrupted_sync)
+    monkeypatch.setattr(fs.files, "sync_descriptor", interrupted_sync)
     with ThreadPoolExecutor(1) as pool:
         flushes = []
         db.put(b"k", b"v", sync=True)
@@ -175,14 +176,14 @@ def test_a_forgotten_database_closes_but_not_while_it_is_in_use(path):
 
 
 def test_collection_inside_a_cache_lock_does_not_deadlock(path, monkeypatch):
-    monkeypatch.setattr("minilsm.db.lifecycle._FINALIZER_WAIT_SECONDS", 0.05)
-    cache = ShardedLRUCache(1 << 20, shard_bits=0)
+    monkeypatch.setattr("minilsm.db.lifecycle._WAIT_SECONDS", 0.05)
+    cache = ShardedLRUCache(1 << 20, shard_bits=0, secondary=PlainTier())
     cycle = [DB.open(path, block_cache=cache)]
     fill(cycle[0], 100)
     cycle[0].flush()
     cycle += [cycle[0].keys(), cycle]
     next(cycle[1])
-    with cache._shards[0].lock:
+    with cache._shards[0].mutex.lock:
         del cycle
         gc.collect()
     eventually(lambda: cache.total_charge() == 0 and open_files(path) == [])

@@ -1,4 +1,4 @@
-"""A stand-in for fs.py's `os`. Calls reach the real directory, and besides it
+"""A stand-in for the `os` of the fs package. Calls reach the real directory, and besides it
 
 - counts them, and calls `before(name)` ahead of each, which may raise;
 - remembers what has been synced, and so can write out what a power cut would leave.
@@ -13,6 +13,11 @@ TAILS = ("dropped", "torn", "zeroed", "garbage", "hole")
 
 _BY_PATH = ("mkdir", "listdir", "stat", "unlink", "replace", "link", "rmdir")
 _BY_DESCRIPTOR = ("pread", "fstat", "ftruncate", "lseek", "posix_fallocate")
+
+
+def replace_os(monkeypatch, stand_in):
+    for name in ("descriptors", "files", "lock", "mapped_log", "paths"):
+        monkeypatch.setattr(f"minilsm.fs.{name}.os", stand_in)
 
 
 class ShortWrite(Exception):

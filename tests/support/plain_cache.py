@@ -4,7 +4,7 @@ import itertools
 import threading
 from collections import OrderedDict
 
-from minilsm.cache import Cache, CacheStats, Priority
+from minilsm.cache import Cache, CacheStats, Priority, SecondaryCache
 
 
 class PlainCache(Cache):
@@ -49,3 +49,23 @@ class PlainCache(Cache):
 
     def stats(self):
         return CacheStats(usage=len(self.entries), pinned_usage=self.pins)
+
+
+class PlainTier(SecondaryCache):
+    def __init__(self):
+        self.entries = {}
+        self.lock = threading.Lock()
+
+    def insert(self, key, value, charge):
+        with self.lock:
+            self.entries[key] = value, charge
+
+    def take(self, key):
+        with self.lock:
+            return self.entries.pop(key, None)
+
+    def erase(self, key):
+        self.take(key)
+
+    def prune(self):
+        self.entries.clear()

@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import subprocess
 import sys
 import time
@@ -11,7 +12,16 @@ import pytest
 from click.testing import CliRunner
 
 import minilsm
+from minilsm import fs
 from minilsm.cli.group import commands
+from minilsm.db.compaction import Output
+from minilsm.db.filenames import Directory
+from minilsm.db.log import LogWriter, read_bytes
+from minilsm.db.note import Note
+from minilsm.db.options import Options
+from minilsm.db.version import Version
+from minilsm.db.version_edit import VersionEdit
+from minilsm.db.version_set import install_version
 
 REPOSITORY = Path(__file__).parents[2]
 
@@ -30,6 +40,21 @@ def fill(db, count, size=40, seed=0):
     for item in model.items():
         db.put(*item)
     return model
+
+
+def build(path, tables):
+    """Lay a database out by hand from (level, [(key, sequence, value or None), ...])."""
+    directory, options, edit = Directory(path), Options({"bloom_bits_per_key": 0}), VersionEdit()
+    fs.make_dir(directory.path)
+    for number, (level, entries) in enumerate(tables, 1):
+        output = Output(directory, lambda number=number: number, options.layout("none"))
+        for name, sequence, value in entries:
+            output.add(name, sequence << 8 | (value is not None), value or b"")
+        output.finish()
+        edit.added.append((level, output.files[0]))
+    install_version(
+        directory, Version(options.order, [], 0, 10_000).apply(edit), 10_000, Note("none")
+    )
 
 
 def contents(path, **options):
@@ -68,6 +93,32 @@ def open_files(path):
     return [link for link in links if link.startswith(os.path.realpath(path) + os.sep)]
 
 
+def records_of(file):
+    return list(iter(read_bytes(file.read_bytes()).read, None))
+
+
+def write_records(file, records):
+    writer = LogWriter(fs.WriteFile(str(file)))
+    for record in records:
+        writer.add_record(record)
+
+
+def offsets(file, kind):
+    return [it["offset"] for it in minilsm.dump(file) if it["type"] == kind]
+
+
+def killed_copy(db, source, target):
+    """Leave at `target` what a kill would leave now, less a mapped log's zeros, and close `db`."""
+    db._writer.trim_log()
+    shutil.copytree(source, target)
+    db.close()
+    return target
+
+
+def all_files(path):
+    return {str(it): it.read_bytes() for it in Path(path).rglob("*") if it.is_file()}
+
+
 def flip(file, offset, mask=0xFF):
     data = bytearray(file.read_bytes())
     data[offset] ^= mask
@@ -99,7 +150,7 @@ def python(*args, cwd=None, **options):
 
 def run_script(source, *args):
     result = python("-c", source, *args, text=True)
-    assert (result.returncode, result.stderr) == (0, "")
+    assert (result.returncode, result.stderr) == (0, ""), result.stderr
     return result.stdout
 
 

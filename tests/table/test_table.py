@@ -12,7 +12,7 @@ from minilsm.keys import Order, join_key
 from minilsm.table.block import BlockCursor, search_block
 from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import Filter, FilterBuilder
-from minilsm.table.compression import CODECS, codec_of, compress, decompress
+from minilsm.table.compression import CODECS, KINDS, codec_of, compress, decompress
 from minilsm.table.lookup import Lookup
 
 # Keys that look like tags, so that LevelDB's prefix sharing runs from a key on into its tag.
@@ -66,13 +66,14 @@ def test_a_filter_keeps_every_key_and_rejects_nearly_all_others():
 
 
 @pytest.mark.parametrize("codec", CODECS)
-@pytest.mark.parametrize("size", [200, 4096, 70_000, 3_000_000])
+@pytest.mark.parametrize("size", [200, 4096, 70_000, 40_000_000])
 def test_codecs_round_trip_and_skip_what_does_not_shrink(codec, size):
     data = b"ab" * (size // 2)
-    stored = compress(data, codec)
-    assert codec_of(stored, stored[-1]) == codec
-    assert decompress(stored[:-1], stored[-1]) == data
-    assert compress(noise := os.urandom(500), codec) == noise + b"\0"
+    stored = compress(data, codec) or data
+    assert (len(stored) < size) == (codec != "none")
+    assert codec_of(stored, KINDS[codec]) == codec
+    assert decompress(stored, KINDS[codec]) == data
+    assert compress(os.urandom(size), codec) is None
 
 
 def test_the_two_meanings_of_block_type_two():

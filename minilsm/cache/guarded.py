@@ -1,0 +1,97 @@
+"""Calling caches that users wrote.
+
+Their locks are unknown to us, so each call is a visit: see mutex.py. Once a thread has been stopped
+inside one for good, it is never called again, and counts as a cache that keeps nothing.
+"""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Callable
+from typing import Any, Final, final
+
+from minilsm.cache.base import Cache, Deleter, SecondaryCache
+from minilsm.cache.priority import Priority
+from minilsm.cache.sharded import ShardedCache
+from minilsm.cache.stats import CacheStats
+from minilsm.mutex import Visits
+
+# By the id of the cache, which each holder of the Visits keeps alive. Databases may share one.
+_visits: Final[weakref.WeakValueDictionary[int, Visits]] = weakref.WeakValueDictionary()
+
+
+def _call(visits: Visits, otherwise: object, method: Callable[..., Any], *args: object) -> Any:
+    return otherwise if visits.is_abandoned() else visits.run(method, *args)
+
+
+def guarded(cache: Cache) -> Cache:
+    """What a database should call in place of `cache`."""
+    return cache if isinstance(cache, ShardedCache) else _GuardedCache(cache)
+
+
+@final
+class _GuardedCache(Cache):
+    """Its handle is the value with the user's handle, if there is one."""
+
+    def __init__(self, cache: Cache) -> None:
+        self._cache: Final[Any] = cache
+        self._visits: Final = _visits.setdefault(id(cache), Visits())
+        self._spare_ids: Final = itertools.count(1 << 63)
+
+    def insert(
+        self,
+        key: bytes,
+        value: Any,
+        charge: int,
+        deleter: Deleter | None = None,
+        priority: Priority = Priority.LOW,
+    ) -> Any:
+        return value, _call(self._visits, None, self._cache.insert, key, value, charge)
+
+    def lookup(self, key: bytes) -> Any:
+        return _call(self._visits, None, self._lookup, key)
+
+    def value(self, handle: Any) -> Any:
+        return handle[0]
+
+    def release(self, handle: Any, erase_if_last_ref: object = False) -> None:
+        _call(self._visits, None, self._cache.release, handle[1])
+
+    def erase(self, key: bytes) -> None:
+        _call(self._visits, None, self._cache.erase, key)
+
+    def new_id(self) -> int:
+        return int(_call(self._visits, next(self._spare_ids), self._cache.new_id))
+
+    def stats(self) -> CacheStats:
+        stats: CacheStats = _call(self._visits, CacheStats(), self._cache.stats)
+        return stats
+
+    def _lookup(self, key: bytes) -> object:
+        handle = self._cache.lookup(key)
+        return None if handle is None else (self._cache.value(handle), handle)
+
+
+@final
+class GuardedTier(SecondaryCache):
+    def __init__(self, tier: SecondaryCache) -> None:
+        self._tier: Final[Any] = tier
+        self._visits: Final = Visits()
+
+    def insert(self, key: bytes, value: bytes, charge: int) -> None:
+        _call(self._visits, None, self._tier.insert, key, value, charge)
+
+    def take(self, key: bytes) -> tuple[bytes, int] | None:
+        found: tuple[bytes, int] | None = _call(self._visits, None, self._tier.take, key)
+        return found
+
+    def erase(self, key: bytes) -> None:
+        _call(self._visits, None, self._tier.erase, key)
+
+    def prune(self) -> None:
+        _call(self._visits, None, self._tier.prune)
+
+    def stats(self) -> CacheStats:
+        stats: CacheStats = _call(self._visits, CacheStats(), self._tier.stats)
+        return stats

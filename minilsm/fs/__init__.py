@@ -1,0 +1,53 @@
+"""All of the store's file access, and every difference between platforms.
+
+Each failure leaves here as a StorageError. Nothing is buffered in the process: what append()
+has returned from survives the process, and what sync() has returned from survives the machine.
+A new, renamed or linked name is durable only after sync_dir().
+
+Every system call goes through a module's `os`, which tests replace to inject faults.
+It imports only the leaves.
+"""
+
+from minilsm.fs.descriptors import Pool, descriptor_budget
+from minilsm.fs.files import PooledFile, ReadFile, WriteFile, read_file, write_file
+from minilsm.fs.lock import FileLock, take_lock
+from minilsm.fs.mapped_log import open_log
+from minilsm.fs.paths import (
+    exists,
+    file_size,
+    is_dir,
+    is_file,
+    link_or_copy,
+    list_dir,
+    make_dir,
+    remove,
+    remove_dir_if_empty,
+    rename,
+    stamp,
+    sync_dir,
+)
+
+__all__ = [
+    "FileLock",
+    "Pool",
+    "PooledFile",
+    "ReadFile",
+    "WriteFile",
+    "descriptor_budget",
+    "exists",
+    "file_size",
+    "is_dir",
+    "is_file",
+    "link_or_copy",
+    "list_dir",
+    "make_dir",
+    "open_log",
+    "read_file",
+    "remove",
+    "remove_dir_if_empty",
+    "rename",
+    "stamp",
+    "sync_dir",
+    "take_lock",
+    "write_file",
+]

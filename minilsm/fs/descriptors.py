@@ -1,0 +1,138 @@
+"""Descriptors: never leaking one, and one budget of them for the whole process.
+
+A table's file does not need its descriptor between reads. So those are kept in pools, one for each
+database and one for the process, which take a descriptor away when another is wanted; the file
+opens itself again at its next read. A read keeps its Descriptor alive by referring to it, so
+nothing here needs a lock.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import sys
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+from minilsm.errors import StorageError
+
+if sys.platform != "win32":
+    import resource
+
+_T = TypeVar("_T")
+_BINARY = getattr(os, "O_BINARY", 0)
+
+# For each open Descriptor, two weak references: one closes it, the other removes this entry.
+_open: dict[weakref.ref[Descriptor], weakref.ref[Descriptor]] = {}
+
+
+def failure(error: OSError, path: str) -> StorageError:
+    return StorageError(error.errno, error.strerror, error.filename or path)
+
+
+def descriptor_budget() -> int:
+    """How many all databases may hold. A quarter of the limit is left to the program."""
+    if sys.platform == "win32":
+        limit = 8192  # the C runtime's
+    else:
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        if limit == resource.RLIM_INFINITY:
+            limit = 1 << 32
+    return limit * 3 // 4
+
+
+def with_room(call: Callable[[], _T]) -> _T:
+    """Make a call that needs a descriptor. If the process is out of them, give up some of ours."""
+    while len(_open) >= descriptor_budget() and everyone.shed():
+        pass
+    has_shed = True
+    while True:
+        try:
+            return call()
+        except OSError as error:
+            if error.errno not in (errno.EMFILE, errno.ENFILE) or not has_shed:
+                raise
+            has_shed = everyone.shed_half()  # if not, another thread may just have: try once more
+
+
+class Descriptor:
+    """An open file, closed by close() or with the last reference to it.
+
+    Ctrl-C can strike between any two Python calls, and in a __del__. So the number goes from
+    os.open into `opened`, and from there to os.close, through builtins alone.
+    """
+
+    def __init__(self, path: str, flags: int) -> None:
+        opened: list[int] = []
+        self._closing = map(os.close, opened)
+        _open[weakref.ref(self, _open.pop)] = weakref.ref(self, partial(next, self._closing))
+        try:
+            with_room(lambda: opened.extend(map(os.open, [path], [flags | _BINARY], [0o666])))
+        except OSError as error:
+            self.close()
+            raise failure(error, path) from None
+        self.fd = opened[0]
+
+    def close(self) -> None:
+        self.fd = -1
+        with suppress(OSError):  # whatever had to be durable was synced, and that reported
+            next(self._closing, None)
+        _open.pop(weakref.ref(self), None)
+
+
+class Pooled(Protocol):
+    used: bool  # since the pool last looked
+    holds: int  # by readers that could not open it again, were it deleted
+
+    def drop_descriptor(self) -> None:
+        """Let go of it, and leave the pools."""
+
+
+class Pool:
+    """Files that have a descriptor, in the order in which they are asked to give it up."""
+
+    def __init__(self, limit: int = sys.maxsize) -> None:
+        self._limit = limit
+        self._files: OrderedDict[weakref.ref[Any], None] = OrderedDict()
+        self._forget = partial(self._files.pop, default=None)
+
+    def make_room(self) -> None:
+        while len(self._files) >= self._limit and self.shed():
+            pass
+
+    def add(self, file: Pooled) -> None:
+        self._files[weakref.ref(file, self._forget)] = None
+
+    def remove(self, file: Pooled) -> None:
+        self._forget(weakref.ref(file))
+
+    def shed(self) -> bool:
+        """Take one descriptor away, from a file that is idle if there is one; False if none."""
+        patience = 2 * len(self._files)
+        while (ref := self._first()) is not None:
+            file: Pooled | None = ref()
+            if file is None:
+                self._forget(ref)
+            elif patience > 0 and (file.used or file.holds):
+                file.used, patience = False, patience - 1
+                with suppress(KeyError):  # another thread has just shed it
+                    self._files.move_to_end(ref)
+            else:
+                file.drop_descriptor()
+                return True
+        return False
+
+    def shed_half(self) -> bool:
+        return sum(self.shed() for _ in range((len(self._files) + 1) // 2)) > 0
+
+    def _first(self) -> weakref.ref[Any] | None:
+        for ref in self._files:  # unlike next(iter()), with no gap for another thread
+            return ref
+        return None
+
+
+everyone = Pool()

@@ -1,0 +1,216 @@
+"""Reading a file at any offset, and appending to one."""
+
+from __future__ import annotations
+
+import errno
+import os
+import sys
+from collections.abc import Callable
+
+from minilsm.errors import StorageError
+from minilsm.fs.descriptors import Descriptor, Pool, everyone, failure
+from minilsm.mutex import Mutex
+
+if sys.platform != "win32":
+    import fcntl
+
+
+def stamp_of(status: os.stat_result) -> int:
+    """Tells a file that never changes from a later one of the same name. It is never 0."""
+    return hash((status.st_ino, status.st_mtime_ns, status.st_size)) >> 2 | 1
+
+
+def sync_descriptor(fd: int, is_dir: bool = False) -> None:
+    if sys.platform == "darwin":  # where fsync alone stops at the drive's cache
+        try:
+            fcntl.fcntl(fd, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY):
+                raise
+    if sys.platform == "linux" and not is_dir:
+        os.fdatasync(fd)
+    else:
+        os.fsync(fd)
+
+
+def _seek_and_read(fd: int, size: int, offset: int) -> bytes:
+    os.lseek(fd, offset, os.SEEK_SET)
+    return os.read(fd, size)
+
+
+class ReadFile:
+    """Positioned reads, from any number of threads."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.used = False
+        self._descriptor: Descriptor | None = Descriptor(path, os.O_RDONLY)
+        self._pread: Callable[[int, int, int], bytes]
+        if sys.platform == "win32":  # which has no pread
+            seeking = Mutex()
+            self._pread = lambda *args: seeking.run(_seek_and_read, *args)
+        else:
+            self._pread = os.pread
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Fewer than `size` bytes come back only at the end of the file."""
+        descriptor = self._descriptor or self._reopen()
+        self.used = True
+        try:
+            data = self._pread(descriptor.fd, size, offset)
+            while len(data) < size:
+                more = self._pread(descriptor.fd, size - len(data), offset + len(data))
+                if not more:
+                    break
+                data += more
+        except OSError as error:
+            raise failure(error, self.path) from None
+        finally:
+            del descriptor  # or a traceback would keep it open
+        return data
+
+    def size(self) -> int:
+        return self._status(self._descriptor or self._reopen()).st_size
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            descriptor.close()
+
+    def __enter__(self) -> ReadFile:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _status(self, descriptor: Descriptor) -> os.stat_result:
+        try:
+            return os.fstat(descriptor.fd)
+        except OSError as error:
+            raise failure(error, self.path) from None
+        finally:
+            del descriptor
+
+    def _reopen(self) -> Descriptor:
+        raise StorageError(errno.EBADF, "the file is closed", self.path)
+
+
+class PooledFile(ReadFile):
+    """A file that never changes, and holds a descriptor only while the pools allow it.
+
+    `gone()` makes the error for when it is not there, or is no longer the file of `stamp`.
+    With a stamp of 0, it is whichever file has the name now.
+    """
+
+    def __init__(self, path: str, stamp: int, pool: Pool, gone: Callable[[], Exception]) -> None:
+        self.holds = 0
+        self._pool = pool
+        self._gone = gone
+        self._stamp = stamp
+        self._closed = False
+        pool.make_room()
+        try:
+            super().__init__(path)
+        except StorageError as error:
+            raise self._explained(error) from None
+        self._adopt(self._descriptor or self._reopen())
+
+    def drop_descriptor(self) -> None:
+        self._pool.remove(self)
+        everyone.remove(self)
+        self._descriptor = None
+
+    def hold(self) -> None:
+        """Keep the descriptor while any other can be given up instead, until `holds` is lowered."""
+        self.holds += 1
+        if self._descriptor is None:
+            self._reopen()
+
+    def close(self) -> None:
+        """A read that is under way in another thread still ends well."""
+        self._closed = True
+        self.drop_descriptor()
+
+    def _explained(self, error: StorageError) -> Exception:
+        return self._gone() if error.errno == errno.ENOENT else error
+
+    def _reopen(self) -> Descriptor:
+        if self._closed:
+            raise self._gone()
+        self._pool.make_room()
+        try:
+            descriptor = Descriptor(self.path, os.O_RDONLY)
+        except StorageError as error:
+            raise self._explained(error) from None
+        self._adopt(descriptor)
+        return descriptor
+
+    def _adopt(self, descriptor: Descriptor) -> None:
+        self._descriptor = None
+        if self._stamp and self._stamp != stamp_of(self._status(descriptor)):
+            descriptor.close()
+            raise self._gone()
+        self._descriptor = descriptor
+        self._pool.add(self)
+        everyone.add(self)
+
+
+class WriteFile:
+    """Appends to `path` after its first `keep` bytes, creating it if need be."""
+
+    def __init__(self, path: str, keep: int = 0) -> None:
+        self.path = path
+        self._descriptor = Descriptor(path, os.O_RDWR | os.O_CREAT | (0 if keep else os.O_TRUNC))
+        if keep:
+            try:
+                self._cut(keep)
+            except StorageError:
+                self._descriptor.close()
+                raise
+
+    def append(self, data: bytes | memoryview) -> None:
+        try:
+            done = os.write(self._descriptor.fd, data)
+            while done < len(data):
+                done += os.write(self._descriptor.fd, memoryview(data)[done:])
+        except OSError as error:
+            raise failure(error, self.path) from None
+
+    def reserve(self, size: int) -> tuple[Callable[[bytes], object], int]:
+        """Return the cheapest way to append, and for how many bytes it holds: `size` or more."""
+        return self.append, 1 << 60
+
+    def trim(self) -> None:
+        """From now on the file ends where its data does. It voids what reserve() returned."""
+
+    def sync(self) -> None:
+        try:
+            sync_descriptor(self._descriptor.fd)
+        except OSError as error:
+            raise failure(error, self.path) from None
+
+    def close(self) -> None:
+        self._descriptor.close()
+
+    def _cut(self, size: int) -> None:
+        try:
+            os.lseek(self._descriptor.fd, size, os.SEEK_SET)
+            os.ftruncate(self._descriptor.fd, size)
+        except OSError as error:
+            raise failure(error, self.path) from None
+
+
+def read_file(path: str) -> bytes:
+    with ReadFile(path) as file:
+        return file.read(0, file.size())
+
+
+def write_file(path: str, data: bytes) -> None:
+    """Create `path` with `data`, synced."""
+    file = WriteFile(path)
+    try:
+        file.append(data)
+        file.sync()
+    finally:
+        file.close()

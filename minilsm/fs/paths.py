@@ -1,0 +1,131 @@
+"""Names and directories."""
+
+from __future__ import annotations
+
+import errno
+import functools
+import os
+import sys
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Concatenate, ParamSpec, TypeVar
+
+from minilsm.errors import StorageError
+from minilsm.fs.descriptors import Descriptor, failure, with_room
+from minilsm.fs.files import ReadFile, WriteFile, stamp_of, sync_descriptor
+
+_COPY_CHUNK = 1 << 20
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def on_path(
+    function: Callable[Concatenate[str, _P], _R],
+) -> Callable[Concatenate[str, _P], _R]:
+    """Report an OSError of function(path, ...) as a StorageError."""
+
+    @functools.wraps(function)
+    def wrapper(path: str, /, *args: _P.args, **kwargs: _P.kwargs) -> _R:
+        try:
+            return function(path, *args, **kwargs)
+        except OSError as error:
+            raise failure(error, path) from None
+
+    return wrapper
+
+
+def exists(path: str) -> bool:
+    return stamp(path) is not None
+
+
+@on_path
+def stamp(path: str) -> int | None:
+    """Tells an unchanging file from a later one of the same name; None if there is none."""
+    try:
+        return stamp_of(os.stat(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def is_dir(path: str) -> bool:
+    return os.path.isdir(path)
+
+
+def is_file(path: str) -> bool:
+    return os.path.isfile(path)
+
+
+@on_path
+def file_size(path: str) -> int:
+    return os.stat(path).st_size
+
+
+@on_path
+def list_dir(path: str) -> list[str]:
+    """The names in a directory; none if there is no directory."""
+    try:
+        return with_room(lambda: os.listdir(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+@on_path
+def make_dir(path: str) -> None:
+    """Create a directory and its missing parents, durably."""
+    parent = os.path.dirname(path)
+    if parent != path and not exists(parent):
+        make_dir(parent)
+    with suppress(FileExistsError):
+        os.mkdir(path)
+    if not is_dir(path):
+        raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
+    # Even if it was there: whoever made it may not have synced it.
+    try:
+        sync_dir(parent)
+    except StorageError as error:
+        if error.errno != errno.EACCES:  # a parent that we may enter and not read
+            raise
+
+
+@on_path
+def remove_dir_if_empty(path: str) -> None:
+    if not list_dir(path):
+        os.rmdir(path)
+
+
+@on_path
+def remove(path: str) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(path)
+
+
+@on_path
+def rename(source: str, target: str) -> None:
+    os.replace(source, target)
+
+
+@on_path
+def link_or_copy(source: str, target: str) -> None:
+    """Give `target` the contents of `source`, a file that no longer changes."""
+    try:
+        os.link(source, target)
+        return
+    except (FileNotFoundError, FileExistsError):
+        raise
+    except OSError:  # another device, or a file system without links
+        pass
+    with ReadFile(source) as reader, closing(WriteFile(target)) as writer:
+        for offset in range(0, reader.size(), _COPY_CHUNK):
+            writer.append(reader.read(offset, _COPY_CHUNK))
+        writer.sync()
+
+
+@on_path
+def sync_dir(path: str) -> None:
+    if sys.platform != "win32":  # where a directory cannot be opened
+        with closing(Descriptor(path, os.O_RDONLY)) as directory:
+            try:
+                sync_descriptor(directory.fd, is_dir=True)
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # this file system has no such operation
+                    raise

@@ -1,0 +1,139 @@
+"""Locks that never wait for a thread that cannot run.
+
+Python stops threads at awkward moments. A forked child has only the thread that forked; at exit,
+daemon threads freeze where they are; and a signal handler runs on top of the call it interrupts.
+Waiting for a lock that such a thread holds is waiting for ever. So each stretch of code that
+others may have to wait for is a Section, which knows the threads that are in it:
+
+- One of them is gone: the section is *abandoned*, and entering it raises AbandonedError.
+- One of them is the caller: entering a Mutex is an error, and inside_any_section() tells close()
+  to leave its work to another thread.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import sys
+import weakref
+from _thread import get_ident
+from collections.abc import Callable
+from typing import Any, Final, TypeVar, final
+
+from librt.threading import Lock
+from mypy_extensions import mypyc_attr
+
+from minilsm.errors import ClosedError, Error
+
+_T = TypeVar("_T")
+
+_get_ident: Final[Callable[[], int]] = get_ident
+_is_finalizing: Final[Callable[[], bool]] = sys.is_finalizing
+_sections: Final[set[weakref.ref[Section]]] = set()
+_exiting: Final[list[bool]] = []  # not empty once exit has begun
+
+
+class AbandonedError(ClosedError):
+    """The thread that was in the middle of this work will never finish it."""
+
+
+@mypyc_attr(weakrefs=True)
+class Section:
+    def __init__(self) -> None:
+        self._abandoned = False
+        _sections.add(weakref.ref(self, _sections.discard))
+
+    def is_abandoned(self) -> bool:
+        if _exiting and _is_finalizing():
+            self.outlive_other_threads()
+        return self._abandoned
+
+    def enter(self) -> int:
+        """Raise unless this thread may go in; return its id."""
+        if self.is_abandoned():
+            raise AbandonedError("a fork or the program's exit stopped a thread that was using it")
+        return _get_ident()
+
+    def has(self, thread: int) -> bool:
+        raise NotImplementedError
+
+    def outlive_other_threads(self) -> None:
+        """No thread but this one will ever run again."""
+        raise NotImplementedError
+
+
+@final
+class Mutex(Section):
+    """Admits one thread at a time. A hot path may spell run() out, to spare the call."""
+
+    def __init__(self) -> None:
+        self.lock = Lock()
+        self.holder = 0
+        super().__init__()
+
+    def run(self, action: Callable[..., _T], *args: Any) -> _T:
+        thread = self.enter()
+        with self.lock:  # and not methods of ours, which Ctrl-C could interrupt half-way
+            try:
+                self.holder = thread
+                return action(*args)
+            finally:
+                self.holder = 0
+
+    def enter(self) -> int:
+        thread = super().enter()
+        if self.holder == thread:
+            raise Error("a signal handler or a callback called in the middle of another call")
+        return thread
+
+    def has(self, thread: int) -> bool:
+        return self.holder == thread
+
+    def outlive_other_threads(self) -> None:
+        if self.holder == 0:  # a waiter may have taken the lock, but has changed nothing
+            self.lock = Lock()
+        elif self.holder != _get_ident():
+            self._abandoned, self.holder = True, 0
+
+
+@final
+class Visits(Section):
+    """Calls into a user's code, whose locks we cannot see. It admits any number of threads."""
+
+    def __init__(self) -> None:
+        self._threads: Final[list[int]] = []
+        super().__init__()
+
+    def run(self, action: Callable[..., _T], *args: Any) -> _T:
+        thread = self.enter()
+        try:
+            self._threads.append(thread)
+            return action(*args)
+        finally:
+            self._threads.remove(thread)
+
+    def has(self, thread: int) -> bool:
+        return not self._abandoned and thread in self._threads
+
+    def outlive_other_threads(self) -> None:
+        self._abandoned |= self._threads.count(_get_ident()) < len(self._threads)
+
+
+def _live_sections() -> list[Section]:
+    return [section for ref in _sections.copy() if (section := ref()) is not None]
+
+
+def inside_any_section() -> bool:
+    """Whether this thread was interrupted, or called back, where others may be waiting for it."""
+    thread = _get_ident()
+    return any(section.has(thread) for section in _live_sections())
+
+
+def _after_fork() -> None:
+    for section in _live_sections():
+        section.outlive_other_threads()
+
+
+atexit.register(_exiting.append, True)
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,48 @@
+"""What a release stored opens, whole, in every later one. make.py writes the archives."""
+
+import json
+import pickle
+import tarfile
+from pathlib import Path
+
+import pytest
+
+import minilsm
+from minilsm import DB, Comparator, CorruptionError
+
+from releases.make import backwards, digest
+from support.stores import contents, only
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tar.xz")), ids=lambda it: it.name)
+def release(request, tmp_path, monkeypatch):
+    with tarfile.open(request.param) as tar:
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)
+        tar.extractall(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return json.loads(Path("digests.json").read_text())
+
+
+def test_closed_and_killed_databases_open_whole(release, caplog):
+    assert len(release) == 15
+    for name, expected in release.items():
+        order = {"comparator": Comparator("backwards", backwards)} if "backwards" in name else {}
+        assert minilsm.verify(name, **order).problems == ()
+        assert digest(contents(name, **order).items()) == expected
+        with DB.open(name, **order) as db:
+            assert digest((key, db[key]) for key in db) == expected
+            db.compact()
+        assert digest(contents(name, **order).items()) == expected
+        assert not list(Path(name).glob("*.sst"))
+    assert caplog.text == ""
+
+
+def test_a_missing_log_is_an_error(release):
+    only("snappy-closed", "*.log").unlink()
+    with pytest.raises(CorruptionError, match="log is missing"):
+        DB.open("snappy-closed")
+
+
+def test_a_pickled_reader_loads(release):
+    with pickle.loads(Path("reader.pickle").read_bytes()) as db:
+        assert digest(db.items()) == release["snappy-closed"]

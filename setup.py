@@ -7,22 +7,33 @@ import re
 import sys
 import sysconfig
 import tempfile
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 from setuptools import Distribution, Extension, setup
 
-# The modules that run per key or per block. The rest gain nothing from compiling, and calls
-# into them (fs.py above all) are where a long compiled loop sees Ctrl-C.
-COMPILED_MODULES = {
-    "minilsm": "build checksum coding keys mutex",
-    "minilsm/cache": "base clock guarded handle_table lru secondary sharded",
-    "minilsm/table": "block block_builder bloom builder compression cursor format index lookup "
-    "reader",
-    "minilsm/db": "arguments batch compaction cursors db iterator log memtable merge picker "
-    "recovery resource scheduler snapshot space store table_cache version version_edit version_set "
-    "wal write_batch writer",
-}
+# Every module in these folders is compiled. The others run once a call, not once a key, and calls
+# into them (fs/ above all) are where a long compiled loop sees Ctrl-C.
+COMPILED_FOLDERS = "minilsm minilsm/cache minilsm/table minilsm/db minilsm/db/*"
+INTERPRETED = (
+    "*/__*__.py",
+    "minilsm/db/rescue/*",
+    "minilsm/errors.py",  # plain classes that users catch, subclass, pickle and inspect
+    "minilsm/db/options.py",  # compiled, mypyc's type errors would come before ours
+    "*/destroy.py",
+    "*/priority.py",
+    "*/stats.py",
+    "*/explain.py",
+    "minilsm/db/lifecycle/helper.py",  # Python's own threads, weak references and exit
+    "minilsm/db/lifecycle/lifecycle.py",
+)
+
+
+def compiled_files() -> list[str]:
+    found = [it for folder in COMPILED_FOLDERS.split() for it in Path().glob(f"{folder}/*.py")]
+    paths = sorted(it.as_posix() for it in found)
+    return [it for it in paths if not any(fnmatch(it, pattern) for pattern in INTERPRETED)]
 
 
 def have_c_compiler() -> bool:
@@ -62,9 +73,11 @@ def restore_docstrings(python_files: list[str], c_file: Path) -> None:
         r"\(PyCFunction\)CPyPy_\w+?___(?P<name>\w+),\n[^\n]*PyDoc_STR\(",
         r'\.tp_name = "(?P<name>\w+)",\n[^}]*?\.tp_doc = PyDoc_STR\(',
     ):
-        code = re.sub(
-            rf'(?P<head>{head})(?P<old>NULL|"[^\n]*?\\n--\\n\\n")\)', with_docstring, code
-        )
+        pattern = rf'(?P<head>{head})(?P<old>NULL|"[^\n]*?\\n--\\n\\n")\)'
+        patched = re.sub(pattern, with_docstring, code)
+        if patched == code:
+            raise RuntimeError(f"mypyc's output has changed: nothing in {c_file} matches {head}")
+        code = patched
     c_file.write_text(code)
 
 
@@ -78,15 +91,12 @@ def extensions() -> list[Any]:
         return []
     from mypyc.build import mypycify
 
-    paths = [
-        f"{folder}/{name}.py"
-        for folder, names in COMPILED_MODULES.items()
-        for name in names.split()
-    ]
+    paths = compiled_files()
     modules = mypycify(paths, group_name="minilsm._engine")
     for source in modules[0].sources:
         restore_docstrings(paths, Path(source))
     return modules
 
 
-setup(ext_modules=extensions())
+if __name__ == "__main__":
+    setup(ext_modules=extensions())

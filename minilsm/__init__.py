@@ -36,6 +36,7 @@ __all__ = [
     "Error",
     "ExistsError",
     "Explanation",
+    "LevelStats",
     "LockedError",
     "NotFoundError",
     "ReadOnlyError",
@@ -46,6 +47,7 @@ __all__ = [
     "Stats",
     "Step",
     "StorageError",
+    "TableStats",
     "UnsupportedError",
     "WriteBatch",
     "destroy",
@@ -57,40 +59,40 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from minilsm.db.any_order import read_items
     from minilsm.db.arguments import MAX_BATCH_SIZE, MAX_KEY_SIZE, MAX_VALUE_SIZE
-    from minilsm.db.cursors import Cursor
     from minilsm.db.db import DB
-    from minilsm.db.destroy import destroy
-    from minilsm.db.dump import dump
-    from minilsm.db.explain import Explanation, Step
-    from minilsm.db.history import Record, history
-    from minilsm.db.repair import repair
-    from minilsm.db.salvage import Report
+    from minilsm.db.lifecycle.destroy import destroy
+    from minilsm.db.read.cursors import Cursor
+    from minilsm.db.read.explain import Explanation, Step
+    from minilsm.db.rescue.any_order import read_items
+    from minilsm.db.rescue.dump import dump
+    from minilsm.db.rescue.history import Record, history
+    from minilsm.db.rescue.repair import repair
+    from minilsm.db.rescue.salvage import Report
+    from minilsm.db.rescue.verify import verify
     from minilsm.db.snapshot import Snapshot
-    from minilsm.db.stats import Stats
-    from minilsm.db.verify import verify
-    from minilsm.db.write_batch import WriteBatch
+    from minilsm.db.stats import LevelStats, Stats, TableStats
+    from minilsm.db.write.write_batch import WriteBatch
     from minilsm.keys import Comparator
 else:
     # The engine is imported on first use, so that `minilsm --help` does not wait for it.
     _HOMES = {
         name: f"minilsm.{module}"
         for module, names in {
-            "db.any_order": "read_items",
+            "db.rescue.any_order": "read_items",
             "db.arguments": "MAX_BATCH_SIZE MAX_KEY_SIZE MAX_VALUE_SIZE",
-            "db.cursors": "Cursor",
+            "db.read.cursors": "Cursor",
             "db.db": "DB",
-            "db.destroy": "destroy",
-            "db.dump": "dump",
-            "db.explain": "Explanation Step",
-            "db.history": "Record history",
-            "db.repair": "repair",
-            "db.salvage": "Report",
+            "db.lifecycle.destroy": "destroy",
+            "db.rescue.dump": "dump",
+            "db.read.explain": "Explanation Step",
+            "db.rescue.history": "Record history",
+            "db.rescue.repair": "repair",
+            "db.rescue.salvage": "Report",
             "db.snapshot": "Snapshot",
-            "db.stats": "Stats",
-            "db.verify": "verify",
-            "db.write_batch": "WriteBatch",
+            "db.stats": "LevelStats Stats TableStats",
+            "db.rescue.verify": "verify",
+            "db.write.write_batch": "WriteBatch",
             "keys": "Comparator",
         }.items()
         for name in names.split()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from minilsm.public import publish
+
 REPAIR_ADVICE = (
     "`minilsm repair` recovers what is readable, and `minilsm export --salvage` only reads it"
 )
@@ -72,3 +74,6 @@ class StorageError(Error, OSError):
 
 class CacheFullError(Error):
     """A cache with a strict capacity limit could not make room."""
+
+
+publish(Error, *Error.__subclasses__())

@@ -20,6 +20,7 @@ from mypy_extensions import i64, u64
 from minilsm.build import COMPILED
 from minilsm.coding import common_length
 from minilsm.errors import CorruptionError
+from minilsm.public import publish
 
 DELETE: Final = 0
 PUT: Final = 1
@@ -228,3 +229,6 @@ class SortedKeys:
             else:
                 high = middle
         return low
+
+
+publish(Comparator)

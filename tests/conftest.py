@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 
 import pytest
 from hypothesis import settings
@@ -36,13 +37,14 @@ def db(path):
 
 @pytest.fixture
 def plyvel():
-    return pytest.importorskip("plyvel", reason="plyvel has no wheel for this platform")
+    pytest.importorskip("plyvel._plyvel", reason="plyvel has no wheel for this platform")
+    return sys.modules["plyvel"]
 
 
 @pytest.fixture
 def no_helper(monkeypatch):
     """Only writers step the background work, which makes a run deterministic."""
-    monkeypatch.setattr("minilsm.db.lifecycle.Helper.start", lambda self: None)
+    monkeypatch.setattr("minilsm.db.lifecycle.helper.Helper.start", lambda self: None)
 
 
 @pytest.fixture
@@ -51,7 +53,7 @@ def disk(tmp_path, monkeypatch, no_helper):
     disk = Disk(tmp_path / "disk")
     replace_os(monkeypatch, disk)
     # Tests open and close other databases from inside the disk's calls, which is safe here.
-    monkeypatch.setattr("minilsm.db.lifecycle.inside_any_section", lambda: False)
+    monkeypatch.setattr("minilsm.db.lifecycle.lifecycle.inside_any_section", lambda: False)
     yield disk
     disk.dispose()
 

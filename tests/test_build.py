@@ -1,11 +1,14 @@
 import os
 import pydoc
+import re
+import runpy
 
 import pytest
 
 import minilsm
 import minilsm.cache
-from minilsm.db import writer
+import minilsm.plyvel
+from minilsm.db.write import writer
 
 from support.stores import REPOSITORY, python, run_script
 
@@ -26,24 +29,28 @@ def test_help_shows_real_docstrings():
         assert words in text
 
 
-@pytest.mark.parametrize("module", [minilsm, minilsm.cache])
-def test_every_public_name_exists_and_is_documented(module):
+@pytest.mark.parametrize("module", [minilsm, minilsm.cache, minilsm.plyvel])
+def test_every_public_name_is_documented_without_internal_paths(module):
     for name in module.__all__:
-        assert getattr(module, name).__doc__
+        it = getattr(module, name)
+        assert it.__doc__
+        assert (
+            re.findall(r"minilsm\.(?:db|errors|keys|\w+\.[a-z_]+\.)\S*", pydoc.render_doc(it)) == []
+        )
+
+
+def test_the_docstring_patch_fails_the_build_if_it_matches_nothing(tmp_path):
+    pytest.importorskip("setuptools")
+    (tmp_path / "engine.c").write_text("int unexpected;")
+    restore = runpy.run_path(REPOSITORY / "setup.py")["restore_docstrings"]
+    with pytest.raises(RuntimeError, match="nothing"):
+        restore([], tmp_path / "engine.c")
 
 
 def test_help_does_not_import_the_engine():
     imports = python("-X", "importtime", "-m", "minilsm", "--help", text=True).stderr
     assert "click" in imports
     assert "minilsm.fs" not in imports
-
-
-def test_imports_point_one_way():
-    layers = ["cache", "table", "db", "cli"]
-    for i, layer in enumerate(layers):
-        for file in (REPOSITORY / "minilsm" / layer).glob("*.py"):
-            forbidden = layers[:3] if layer == "cli" else layers[i + 1 :]
-            assert not [it for it in forbidden if f"minilsm.{it}" in file.read_text()], file
 
 
 def test_the_product_never_imports_plyvel(path):

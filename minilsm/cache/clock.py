@@ -27,6 +27,7 @@ from minilsm.cache.sharded import (
     Shard,
     ShardedCache,
     check_range,
+    shard_bits_for,
     split_evenly,
 )
 
@@ -264,7 +265,7 @@ class HyperClockCache(ShardedCache):
         entries = capacity // estimated_entry_charge
         if entries > _MAX_SLOTS:
             raise ValueError(f"capacity / estimated_entry_charge must be at most {_MAX_SLOTS}")
-        shard_bits = min(4, max(entries // _ENTRIES_PER_SHARD, 1).bit_length() - 1)
+        shard_bits = shard_bits_for(entries, _ENTRIES_PER_SHARD)
         super().__init__(
             [
                 ClockCache(

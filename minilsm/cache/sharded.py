@@ -39,6 +39,11 @@ def check_range(name: str, value: object, low: int, high: int) -> None:
         raise ValueError(f"{name} must be between {low} and {high}, not {value}")
 
 
+def shard_bits_for(entries: int, least_per_shard: int) -> int:
+    """For 16 shards, or fewer where they would be so small that chance decided what is evicted."""
+    return min(4, max(entries // least_per_shard, 1).bit_length() - 1)
+
+
 def split_evenly(capacity: int, shard_bits: int) -> list[int]:
     """Each shard's share. They add up to `capacity` exactly."""
     check_range("capacity", capacity, 0, MAX_CAPACITY)

@@ -1,4 +1,7 @@
-"""The `minilsm` command, built on the public API."""
+"""The `minilsm` command: the group, and a module for each family of subcommands.
+
+It imports the public API, formats/ and the leaves.
+"""
 
 from minilsm.cli.group import main
 

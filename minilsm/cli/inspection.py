@@ -20,7 +20,8 @@ from minilsm.cli.common import (
     to_bound,
     to_bytes,
 )
-from minilsm.cli.text import counted, escape, escape_text, readable_size, show, show_json, tell
+from minilsm.cli.text import counted, readable_size, show, show_json, tell
+from minilsm.formats.escapes import escape, escape_text
 
 if TYPE_CHECKING:
     from minilsm import Step
@@ -141,7 +142,7 @@ def dump(file: str, in_hex: bool) -> None:
 def _as_json(record: minilsm.Record) -> str:
     import json
 
-    from minilsm.cli.jsonl import encode_field
+    from minilsm.formats.jsonl import encode_field
 
     value = '"value": null' if record.value is None else encode_field("value", record.value, True)
     rest = {name: getattr(record, name) for name in ("sequence", "file", "offset", "live")}

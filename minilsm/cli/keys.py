@@ -19,7 +19,8 @@ from minilsm.cli.common import (
     to_bytes,
     write_options,
 )
-from minilsm.cli.text import escape, show, tell
+from minilsm.cli.text import show, tell
+from minilsm.formats.escapes import escape
 
 
 def _standard_input(in_hex: bool) -> bytes:

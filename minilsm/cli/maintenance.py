@@ -19,8 +19,9 @@ from minilsm.cli.common import (
     refreshing,
     write_options,
 )
-from minilsm.cli.text import counted, escape_text, readable_size, show, show_json
+from minilsm.cli.text import counted, readable_size, show, show_json
 from minilsm.errors import REPAIR_ADVICE, describe
+from minilsm.formats.escapes import escape_text
 
 
 def _show_problems(report: minilsm.Report) -> None:

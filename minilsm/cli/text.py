@@ -1,30 +1,10 @@
-"""Showing bytes and sizes. Whatever a database holds reaches the terminal as inert text."""
+"""Printing lines, sizes and counts."""
 
 from __future__ import annotations
 
 import sys
 
-_NAMED = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
-
-
-def _escape_character(character: str) -> str:
-    if character in _NAMED:
-        return _NAMED[character]
-    if character.isprintable():
-        return character
-    errors = "surrogateescape" if "\udc80" <= character <= "\udcff" else "surrogatepass"
-    return "".join(f"\\x{byte:02x}" for byte in character.encode(errors=errors))
-
-
-def escape_text(text: str, keep: str = "") -> str:
-    """Backslash-escape what is not printable, and the backslash, but for those in `keep`."""
-    if text.isprintable() and "\\" not in text:
-        return text
-    return "".join(it if it in keep else _escape_character(it) for it in text)
-
-
-def escape(data: bytes, in_hex: bool = False, keep: str = "") -> str:
-    return data.hex() if in_hex else escape_text(data.decode(errors="surrogateescape"), keep)
+from minilsm.formats.escapes import escape_text
 
 
 def show(line: str = "") -> None:

@@ -16,7 +16,7 @@ from minilsm.cli.common import database, given, progress_bar, refreshing, write_
 from minilsm.cli.text import counted, tell
 
 if TYPE_CHECKING:
-    from minilsm.cli.lines import Row
+    from minilsm.formats.lines import Row
 
 _FORMATS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".tsv": "tsv", ".tab": "tsv"}
 _Items = Iterable[tuple[bytes, bytes]]
@@ -88,9 +88,9 @@ def import_(
     """
     import tempfile
 
-    from minilsm.cli.delimited import Hints, read_delimited
-    from minilsm.cli.jsonl import read_jsonl
-    from minilsm.cli.lines import Lines
+    from minilsm.formats.delimited import Hints, read_delimited
+    from minilsm.formats.jsonl import read_jsonl
+    from minilsm.formats.lines import Lines
 
     hints = Hints(key_column, value_column, header, delimiter)
     with click.open_file(file, "rb") as source, tempfile.TemporaryFile() as spool:
@@ -179,8 +179,8 @@ def export(path: str, file: str, form: str | None, exact: bool, salvage: bool) -
     Example:
       minilsm export demo demo.jsonl
     """
-    from minilsm.cli.delimited_export import write_delimited
-    from minilsm.cli.jsonl import write_jsonl
+    from minilsm.formats.delimited_export import write_delimited
+    from minilsm.formats.jsonl import write_jsonl
 
     if not file:
         raise ValueError("the path is empty")

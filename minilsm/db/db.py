@@ -5,23 +5,29 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, Final, Unpack, final
+from typing import TYPE_CHECKING, Any, Final, TypeVar, Unpack, final, overload
 
 from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
 from minilsm.db.filenames import Directory
-from minilsm.db.lifecycle import Lifecycle
-from minilsm.db.opening import open_store, read_view
+from minilsm.db.lifecycle.lifecycle import Lifecycle
+from minilsm.db.lifecycle.opening import open_store, read_view
 from minilsm.db.options import OpenOptions, Options
-from minilsm.db.snapshot import Readable, Snapshot
-from minilsm.db.store import Store
-from minilsm.db.write_batch import WriteBatch
-from minilsm.db.writer import Writer
+from minilsm.db.read.store import Store
+from minilsm.db.read.view import View
+from minilsm.db.readable import Readable
+from minilsm.db.snapshot import Snapshot
+from minilsm.db.write.write_batch import WriteBatch
+from minilsm.db.write.writer import Writer
 from minilsm.errors import ReadOnlyError
+from minilsm.public import publish
+from minilsm.table.lookup import Lookup
 
 # These are imported by the methods that use them, to keep a short program's start quick.
 if TYPE_CHECKING:
-    from minilsm.db.explain import Explanation
+    from minilsm.db.read.explain import Explanation
     from minilsm.db.stats import Stats
+
+_T = TypeVar("_T")
 
 
 @final
@@ -70,6 +76,34 @@ class DB(Readable):
         if db._lifecycle is not None:
             db._lifecycle.start()
         return db
+
+    @overload
+    def get(self, key: Data, default: None = None, *, fill_cache: Flag = True) -> bytes | None: ...
+
+    @overload
+    def get(self, key: Data, default: _T, *, fill_cache: Flag = True) -> bytes | _T: ...
+
+    def get(self, key: Data, default: object = None, *, fill_cache: Flag = True) -> object:
+        """Return the value of `key`, or `default` if it has none.
+
+        With fill_cache=False, blocks read from the disk are not added to the block cache.
+        """
+        view = self._store.current_view()
+        lookup = Lookup(as_key(key), view.memtable.sequence, bool(fill_cache))
+        self._look_up(view, lookup)
+        return default if lookup.value is None else lookup.value
+
+    def _look_up(self, view: View, lookup: Lookup) -> None:
+        """The read path. The first source that has the key, or its deletion, answers."""
+        if lookup.trace is not None:
+            lookup.trace.ask("memtable")
+        if view.memtable.get(lookup):
+            return
+        if lookup.trace is not None:
+            lookup.trace.ask("immutable memtable")
+        if view.immutable is not None and view.immutable.get(lookup):
+            return
+        view.version.get(lookup, view.tables)
 
     def put(self, key: Data, value: Data, sync: Flag = False) -> None:
         """Set `key` to `value`.
@@ -132,13 +166,13 @@ class DB(Readable):
 
     def explain(self, key: Data, *, fill_cache: Flag = True) -> Explanation:
         """Look `key` up as get() does, and return each step that the lookup took."""
-        from minilsm.db.explain import explain
+        from minilsm.db.read.explain import explain
 
-        return explain(self._store, as_key(key), bool(fill_cache))
+        return explain(self._store.current_view(), self._look_up, as_key(key), bool(fill_cache))
 
     def checkpoint(self, path: str | os.PathLike[str]) -> None:
         """Make a consistent, durable copy in a new directory, by hard links where it can."""
-        from minilsm.db.checkpoint import checkpoint
+        from minilsm.db.lifecycle.checkpoint import checkpoint
 
         checkpoint(self._store, Directory(path))
 
@@ -195,3 +229,6 @@ class DB(Readable):
 
 def _reopen(path: str, options: dict[str, Any]) -> DB:
     return DB.open(path, **options)
+
+
+publish(DB)

@@ -15,7 +15,7 @@ from typing import Final, final
 from librt.vecs import append, vec
 from mypy_extensions import i64
 
-from minilsm.db.batch import Batch
+from minilsm.db.log.batch import Batch
 from minilsm.keys import DELETE, PUT, Order, SortedKeys, make_tag
 from minilsm.table.cursor import Source
 from minilsm.table.lookup import Lookup

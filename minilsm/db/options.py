@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict
 
 from minilsm import fs
 from minilsm.cache import Cache, ShardedLRUCache
-from minilsm.cache.sharded import MAX_CAPACITY, check_range
+from minilsm.cache.sharded import MAX_CAPACITY, check_range, shard_bits_for
 from minilsm.keys import Comparator, Order
 from minilsm.table.builder import TableLayout
 
@@ -19,6 +19,7 @@ _UNITS = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
 _UNITS |= {"k": _KIB, "kib": _KIB, "m": _MIB, "mib": _MIB, "g": _GIB, "gib": _GIB}
 _RESERVED_FILES = 10  # for the log, the MANIFEST, the lock and the tables being written
 _MIN_OPEN_FILES = 16
+_BLOCKS_PER_SHARD = 16
 
 
 class OpenOptions(TypedDict, total=False):
@@ -70,7 +71,7 @@ class Options:
             raise ValueError("give block_cache or block_cache_size, not both")
         self.order = Order(self._typed("comparator", None, Comparator, "a Comparator"))
 
-        # None here means "whatever the database uses": see dialect.py.
+        # None here means "whatever the database uses": see version/dialect.py.
         self.codec: str | None = None
         if "compression" in given:
             self.codec = "none" if given["compression"] is None else given["compression"]
@@ -85,15 +86,15 @@ class Options:
         allowed = max(fs.descriptor_budget(), _MIN_OPEN_FILES)
         self.table_cache_capacity = min(asked, allowed) - _RESERVED_FILES
 
-        # 10 MiB with the defaults, as in LevelDB; each further level is ten times larger.
-        self.level1_size = max(5 * self.max_file_size, 5 * self.write_buffer_size // 2)
+    def level_size(self, level: int) -> int:
+        """Level 1 holds 10 MiB with the defaults, as in LevelDB, and each next ten times more."""
+        first = max(5 * self.max_file_size, 5 * self.write_buffer_size // 2)
+        return first * int(10 ** (level - 1))
 
     def new_block_cache(self) -> Cache:
         if self.block_cache is not None:
             return self.block_cache
-        # Fewer shards where 16 would leave each with room for too few blocks.
-        blocks = self.block_cache_size // self.block_size
-        shard_bits = min(4, max(blocks // 16, 1).bit_length() - 1)
+        shard_bits = shard_bits_for(self.block_cache_size // self.block_size, _BLOCKS_PER_SHARD)
         return ShardedLRUCache(self.block_cache_size, shard_bits)
 
     def layout(self, codec: str) -> TableLayout:

@@ -1,143 +1,18 @@
-"""The reading half of the API, which a DB and a Snapshot share."""
+"""A Snapshot: a database as it was."""
 
 from __future__ import annotations
 
-from typing import Any, Final, TypeVar, final, overload
+from typing import Final, TypeVar, final, overload
 
-from mypy_extensions import i64, mypyc_attr
-
-from minilsm.db.arguments import Data, Flag, as_bound, as_key
-from minilsm.db.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
-from minilsm.db.iterator import Scan
-from minilsm.db.resource import refuse_copy
-from minilsm.db.store import Lease, Moment, Store, View
-from minilsm.keys import prefix_end
+from minilsm.db.arguments import Data, Flag
+from minilsm.db.read.resource import refuse_copy
+from minilsm.db.read.store import Lease, Moment, Store
+from minilsm.db.read.view import View
+from minilsm.db.readable import Readable
+from minilsm.public import publish
 from minilsm.table.lookup import Lookup
 
 _T = TypeVar("_T")
-
-
-@mypyc_attr(weakrefs=True)
-class Readable:
-    """Keys and values may be bytes-like, or str, which is stored as UTF-8. Results are bytes."""
-
-    def __init__(self, store: Store, moment: Moment | None) -> None:
-        self._store: Final = store
-        self._moment: Final = moment
-
-    @overload
-    def get(self, key: Data, default: None = None, *, fill_cache: Flag = True) -> bytes | None: ...
-
-    @overload
-    def get(self, key: Data, default: _T, *, fill_cache: Flag = True) -> bytes | _T: ...
-
-    def get(self, key: Data, default: object = None, *, fill_cache: Flag = True) -> object:
-        """Return the value of `key`, or `default` if it has none.
-
-        With fill_cache=False, blocks read from the disk are not added to the block cache.
-        """
-        view = self._view()
-        lookup = Lookup(as_key(key), self._sequence(view), bool(fill_cache))
-        view.get(lookup)
-        return default if lookup.value is None else lookup.value
-
-    def __getitem__(self, key: Data) -> bytes:
-        value = self.get(key)
-        if value is None:
-            raise KeyError(key)
-        return value
-
-    def __contains__(self, key: Data) -> bool:
-        return self.get(key) is not None
-
-    def __iter__(self) -> RangeIterator[bytes]:
-        return self.keys()
-
-    def __reversed__(self) -> RangeIterator[bytes]:
-        return self.keys(reverse=True)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self.keys(fill_cache=False))
-
-    def __bool__(self) -> bool:
-        with self.cursor() as cursor:
-            return cursor.first()
-
-    def items(
-        self,
-        start: Data | None = None,
-        stop: Data | None = None,
-        prefix: Data | None = None,
-        reverse: Flag = False,
-        *,
-        fill_cache: Flag = True,
-    ) -> RangeIterator[tuple[bytes, bytes]]:
-        """Stream (key, value) for the keys in [start, stop) that begin with `prefix`.
-
-        Writes made after this call are not seen.
-        """
-        return self._range(start, stop, prefix, reverse, fill_cache, ITEMS)
-
-    def keys(
-        self,
-        start: Data | None = None,
-        stop: Data | None = None,
-        prefix: Data | None = None,
-        reverse: Flag = False,
-        *,
-        fill_cache: Flag = True,
-    ) -> RangeIterator[bytes]:
-        """Stream the keys of items()."""
-        return self._range(start, stop, prefix, reverse, fill_cache, KEYS)
-
-    def values(
-        self,
-        start: Data | None = None,
-        stop: Data | None = None,
-        prefix: Data | None = None,
-        reverse: Flag = False,
-        *,
-        fill_cache: Flag = True,
-    ) -> RangeIterator[bytes]:
-        """Stream the values of items()."""
-        return self._range(start, stop, prefix, reverse, fill_cache, VALUES)
-
-    def cursor(self, *, fill_cache: Flag = True) -> Cursor:
-        """Return a Cursor, which seeks and steps both ways. Later writes are not seen."""
-        scan = self._scan(None, None, fill_cache)
-        return Cursor(Lease(self, self._store, scan), scan)
-
-    def _view(self) -> View:
-        moment = self._moment
-        return self._store.current_view() if moment is None else self._store.view_at(moment)
-
-    def _sequence(self, view: View) -> i64:
-        return view.memtable.sequence if self._moment is None else self._moment.sequence
-
-    def _scan(self, low: bytes | None, high: bytes | None, fill_cache: Flag) -> Scan:
-        view = self._view()
-        return self._store.new_scan(view, self._sequence(view), low, high, bool(fill_cache))
-
-    def _range(
-        self,
-        start: object,
-        stop: object,
-        prefix: object,
-        reverse: Flag,
-        fill_cache: Flag,
-        yields: i64,
-    ) -> RangeIterator[Any]:
-        low, high, stem = as_bound(start), as_bound(stop), as_bound(prefix)
-        if stem is not None and self._store.order.bytewise:
-            end = prefix_end(stem)
-            low = stem if low is None else max(low, stem)
-            high = end if high is None else high if end is None else min(high, end)
-            stem = None
-        scan = self._scan(low, high, fill_cache)
-        origin = high if reverse else low
-        return RangeIterator(
-            Lease(self, self._store, scan), scan, origin, bool(reverse), yields, stem
-        )
 
 
 @final
@@ -147,9 +22,21 @@ class Snapshot(Readable):
     While it is open, compaction keeps the old values that it can see.
     """
 
-    def __init__(self, owner: object, store: Store, moment: Moment) -> None:
+    def __init__(self, owner: Readable, store: Store, moment: Moment) -> None:
         super().__init__(store, moment)
+        self._owner: Final = owner
         self._lease: Final = Lease(owner, store, moment)
+
+    @overload
+    def get(self, key: Data, default: None = None, *, fill_cache: Flag = True) -> bytes | None: ...
+
+    @overload
+    def get(self, key: Data, default: _T, *, fill_cache: Flag = True) -> bytes | _T: ...
+
+    def get(self, key: Data, default: object = None, *, fill_cache: Flag = True) -> object:
+        """Return the value that `key` had, or `default`. See DB.get."""
+        value = self._value(key, fill_cache)
+        return default if value is None else value
 
     def close(self) -> None:
         """Release the snapshot. Iterators already made from it keep working."""
@@ -163,3 +50,9 @@ class Snapshot(Readable):
 
     def __reduce__(self) -> tuple[object, ...]:
         raise refuse_copy("a snapshot")
+
+    def _look_up(self, view: View, lookup: Lookup) -> None:
+        self._owner._look_up(view, lookup)
+
+
+publish(Snapshot)

@@ -1,14 +1,15 @@
 """What a database reports about itself."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
+from functools import partial
 
 from minilsm.cache import CacheStats
-from minilsm.db.store import Store
-from minilsm.db.version import total_size
-from minilsm.db.version_edit import FileMeta
-from minilsm.db.writer import Writer
+from minilsm.db.read.store import Store
+from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.version import total_size
+from minilsm.db.write.writer import Writer
+from minilsm.public import publish
+from minilsm.table.reader import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +89,11 @@ def collect_stats(store: Store, writer: Writer | None) -> Stats:
     )
 
 
+def _bytes_between(low: bytes | None, high: bytes | None, table: Table) -> int:
+    end = table.size if high is None else table.approximate_offset(high)
+    return max(0, end - (0 if low is None else table.approximate_offset(low)))
+
+
 def approximate_size(store: Store, start: bytes | None, stop: bytes | None) -> int:
     view = store.current_view()
     tables, order, total = view.tables, store.order, 0
@@ -97,12 +103,9 @@ def approximate_size(store: Store, start: bytes | None, stop: bytes | None) -> i
             high = stop if stop is not None and order.compare(stop, file.largest) <= 0 else None
             if low is None and high is None:
                 total += file.size
-                continue
-            handle = tables.find_table(file)
-            try:
-                table = tables.table(handle)
-                end = file.size if high is None else table.approximate_offset(high)
-                total += max(0, end - (0 if low is None else table.approximate_offset(low)))
-            finally:
-                tables.release(handle)
+            else:
+                total += tables.with_table(file, partial(_bytes_between, low, high))
     return total
+
+
+publish(Stats, LevelStats, TableStats)

@@ -51,8 +51,8 @@ class Table:
         self._context: Final = context
         self._read: Final[Read] = file.read
         actual: i64 = file.size()
-        self._size: Final[i64] = actual if is_stated_size(actual, size) else size
-        if actual < self._size:
+        self.size: Final[i64] = actual if is_stated_size(actual, size) else size
+        if actual < self.size:
             reason = f"the file is shorter than the {size} bytes written"
             raise CorruptionError(reason, file.path, actual)
         self.offsets = vec[i64]()  # of each data block
@@ -78,7 +78,7 @@ class Table:
 
     def approximate_offset(self, key: bytes) -> i64:
         number = self.index.find(key)
-        return self.offsets[number] if number < len(self.offsets) else self._size
+        return self.offsets[number] if number < len(self.offsets) else self.size
 
     def cache_key(self, number: i64) -> bytes:
         """The block cache's key for a data block: cache_id and offset, 8 bytes each."""
@@ -125,18 +125,18 @@ class Table:
 
     def _load_metadata(self) -> list[bytes]:
         """Read the filter and the index; return the index's keys."""
-        offset: i64 = max(self._size - FOOTER_SIZE, 0)
+        offset: i64 = max(self.size - FOOTER_SIZE, 0)
         keys = []
         read, path = self._read, self.file.path
         try:
-            metaindex, index = decode_footer(read(offset, FOOTER_SIZE), self._size)
+            metaindex, index = decode_footer(read(offset, FOOTER_SIZE), self.size)
             offset = metaindex[0]
-            for name, start, size in read_metaindex(read, path, metaindex, self._size):
+            for name, start, size in read_metaindex(read, path, metaindex, self.size):
                 if name == FILTER_NAME and self.order.bytewise:
                     offset = start
                     self.filter = Filter(read_meta_block(read, path, (start, size)))
             offset = index[0]
-            for key, start, size in read_index(read, path, index, self._size):
+            for key, start, size in read_index(read, path, index, self.size):
                 keys.append(key)
                 self.offsets = append(self.offsets, start)
                 self.sizes = append(self.sizes, size)

@@ -206,6 +206,7 @@ def test_limits_are_refused_before_anything_is_written(path, db):
     assert files(path) == before
 
 
+@pytest.mark.sweep
 def test_the_largest_key_and_a_256_mib_value_work(path):
     big_key, value = b"k" * minilsm.MAX_KEY_SIZE, os.urandom(1 << 20) * 256
     with DB.open(path) as db:

@@ -10,8 +10,8 @@ import pytest
 import minilsm
 from minilsm import DB, CorruptionError, UnsupportedError
 from minilsm.checksum import checksum
-from minilsm.db.batch import decode_batch
-from minilsm.db.version_edit import decode_edit
+from minilsm.db.log.batch import decode_batch
+from minilsm.db.version.edit import decode_edit
 from minilsm.keys import Order
 from minilsm.table.block import BlockCursor, decode_block, search_block
 from minilsm.table.block_builder import BlockBuilder
@@ -142,6 +142,7 @@ def use_everything(path):
 
 
 @pytest.mark.parametrize("pattern", ["*.ldb", "*.log", "MANIFEST-*"])
+@pytest.mark.sweep
 def test_whole_files(small, path, pattern):
     rng, refused = random.Random(0), 0
     for _ in range(250):

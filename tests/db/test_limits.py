@@ -17,10 +17,11 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs setrlimit
 
 DESCRIPTORS = """
 import os, resource, shutil, sys, minilsm
-minilsm.DB; minilsm.db.lifecycle.Helper.start = lambda self: None
+minilsm.DB; minilsm.db.lifecycle.helper.Helper.start = lambda self: None
 resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
 dbs = [minilsm.DB.open(shutil.copytree(sys.argv[1], f"{sys.argv[1]}{i}")) for i in range(4)]
 print([len(db) for db in dbs])
+for db in dbs: [db[b"%06d" % i] for i in range(100)]
 ours = [open(os.devnull) for _ in range(8)]  # the budget has left room
 try:
     while True: ours.append(open(os.devnull))
@@ -62,7 +63,7 @@ path, MIB = sys.argv[1], 1 << 20
 """
 
 LARGE_VALUES = """
-minilsm.db.lifecycle.Helper.start = lambda self: None  # a thread's arena would blur the cap
+minilsm.db.lifecycle.helper.Helper.start = lambda self: None  # a thread's arena would blur the cap
 logging.disable()
 piece = {"noise": os.urandom(MIB), "text": b"words... " * (MIB // 9)}[sys.argv[2]]
 cap(float(sys.argv[4]) * 32 * MIB)

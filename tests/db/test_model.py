@@ -153,7 +153,7 @@ class History:
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.sweep)])
 def test_a_random_history_agrees_with_a_dict(path, disk, variant, seed):
     history = History(path, seed, VARIANTS[variant]())
     history.run(4000)
@@ -162,8 +162,8 @@ def test_a_random_history_agrees_with_a_dict(path, disk, variant, seed):
 
 
 def test_it_agrees_with_the_helper_thread_stepping_too(path, monkeypatch):
-    monkeypatch.setattr("minilsm.db.lifecycle._IDLE_SECONDS", 0.0005)
-    monkeypatch.setattr("minilsm.db.lifecycle._POLL_SECONDS", 0.0005)
+    monkeypatch.setattr("minilsm.db.lifecycle.helper._IDLE_SECONDS", 0.0005)
+    monkeypatch.setattr("minilsm.db.lifecycle.helper._POLL_SECONDS", 0.0005)
     history = History(path, 3, {})
     history.run(4000)
     assert minilsm.verify(path).problems == ()

@@ -14,14 +14,14 @@ from click.testing import CliRunner
 import minilsm
 from minilsm import fs
 from minilsm.cli.group import commands
-from minilsm.db.compaction import Output
+from minilsm.db.compaction.job import Output
 from minilsm.db.filenames import Directory
-from minilsm.db.log import LogWriter, read_bytes
-from minilsm.db.note import Note
+from minilsm.db.log.records import LogWriter, read_bytes
 from minilsm.db.options import Options
-from minilsm.db.version import Version
-from minilsm.db.version_edit import VersionEdit
-from minilsm.db.version_set import install_version
+from minilsm.db.version.edit import VersionEdit
+from minilsm.db.version.note import Note
+from minilsm.db.version.version import Version
+from minilsm.db.version.version_set import install_version
 
 REPOSITORY = Path(__file__).parents[2]
 

@@ -66,7 +66,9 @@ def test_a_filter_keeps_every_key_and_rejects_nearly_all_others():
 
 
 @pytest.mark.parametrize("codec", CODECS)
-@pytest.mark.parametrize("size", [200, 4096, 70_000, 40_000_000])
+@pytest.mark.parametrize(
+    "size", [200, 4096, 70_000, pytest.param(40_000_000, marks=pytest.mark.sweep)]
+)
 def test_codecs_round_trip_and_skip_what_does_not_shrink(codec, size):
     data = b"ab" * (size // 2)
     stored = compress(data, codec) or data

@@ -1,13 +1,15 @@
 """The scripts run and count correctly. No test looks at their timings."""
 
-import importlib.util
 import json
+from importlib import metadata
 
 import pytest
 
 from minilsm import DB
 
 from support.stores import REPOSITORY, contents, files, python
+
+pytestmark = pytest.mark.peers
 
 
 def tool(name, *args):
@@ -28,7 +30,7 @@ EVERYTHING = (
 
 
 def test_db_bench_runs_everything_and_its_peers_find_the_same_keys():
-    peers = [it for it in ("plyvel", "rocksdict", "lmdb") if importlib.util.find_spec(it)]
+    peers = [it for it in ("plyvel", "rocksdict", "lmdb") if any(metadata.distributions(name=it))]
     compare = ",".join([*peers, "sqlite"])
     rows = results("db_bench", "--num=1500", "--benchmarks", EVERYTHING, "--compare", compare)
     assert [row["name"] for row in rows] == EVERYTHING.split(",")

@@ -1,0 +1,186 @@
+"""A MergeJob: writing sorted sources out as tables, a bounded step at a time.
+
+Flushes, compactions, checkpoints and repairs are all this one job. Snapshots cut the sequence
+numbers into *stripes*, and no reader can tell two entries of a key in one stripe apart. So:
+
+- only the newest entry of a key in each stripe is kept;
+- a deletion in the oldest stripe is dropped too, if no table below may hold its key.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.db.filenames import Directory
+from minilsm.db.memtable import ENTRY_OVERHEAD
+from minilsm.db.read.merge import Merge
+from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.version import SortedRun
+from minilsm.errors import CorruptionError, StorageError
+from minilsm.keys import DELETE, Order
+from minilsm.table.builder import TableBuilder, TableLayout
+from minilsm.table.cursor import Source
+
+UNLIMITED: Final = 1 << 58
+MAX_OVERLAP_FACTOR: Final = 10  # a table may overlap this many tables' worth of the level below
+
+
+@final
+class Output:
+    """A sorted run of new tables, cut between keys."""
+
+    def __init__(
+        self,
+        directory: Directory,
+        new_file_number: Callable[[], int],
+        layout: TableLayout,
+        max_file_size: i64 = UNLIMITED,
+        next_level: list[FileMeta] | None = None,
+    ) -> None:
+        self.order: Final[Order] = layout.order
+        self.numbers: Final[list[int]] = []  # with the table being written
+        self.files: Final[list[FileMeta]] = []
+        self.size: i64 = 0
+        self._directory: Final = directory
+        self._new_file_number: Final = new_file_number
+        self._layout: Final = layout
+        self._max_file_size: Final = max_file_size
+        self._ahead: Final = next_level[::-1] if next_level else []  # the nearest is last
+        self._overlap: i64 = 0
+        self._table: TableBuilder | None = None
+
+    def start_key(self, key: bytes) -> None:
+        """End the table here if it is full, or would be costly to compact further down."""
+        crossed = False
+        while self._ahead and self.order.compare(key, self._ahead[-1].largest) > 0:
+            self._overlap += self._ahead.pop().size
+            crossed = True
+        table = self._table
+        if table is None:
+            return
+        # Ending where a table below ends means that that one is not rewritten twice.
+        enough = self._max_file_size >> 1 if crossed else self._max_file_size
+        if table.size >= enough or self._overlap > MAX_OVERLAP_FACTOR * self._max_file_size:
+            self._end_table(table)
+
+    def add(self, key: bytes, tag: i64, value: bytes) -> None:
+        table = self._table
+        if table is None:
+            self.numbers.append(self._new_file_number())
+            file = fs.WriteFile(self._directory.table(self.numbers[-1]))
+            table = self._table = TableBuilder(file, self._layout)
+            self._overlap = 0
+        table.add(key, tag, value)
+
+    def finish(self) -> None:
+        """Make the tables durable, and every name in the directory."""
+        if self._table is not None:
+            self._end_table(self._table)
+        fs.sync_dir(self._directory.path)
+
+    def close(self) -> None:
+        if self._table is not None:
+            self._table.file.close()
+
+    def discard(self) -> None:
+        self.close()
+        with suppress(StorageError):  # the next sweep for obsolete files tries again
+            for number in self.numbers:
+                fs.remove(self._directory.table(number))
+
+    def _end_table(self, table: TableBuilder) -> None:
+        table.finish()
+        table.file.sync()
+        table.file.close()
+        self._table = None
+        file = FileMeta(
+            self.numbers[-1],
+            table.size,
+            table.first_key,
+            table.first_tag,
+            table.last_key,
+            table.last_tag,
+        )
+        file.entries = table.entries
+        file.deletions = table.deletions
+        file.newest_deletion = table.newest_deletion
+        self.files.append(file)
+        self.size += table.size
+
+
+@final
+class MergeJob:
+    def __init__(
+        self,
+        sources: list[Source],
+        output: Output,
+        snapshots: list[int],
+        below: list[SortedRun] | None,
+    ) -> None:
+        """`snapshots` ascend. `below` has every older table; None keeps all deletions."""
+        self.output: Final = output
+        self.done = False
+        self._merge: Final = Merge(sources, output.order)
+        self._snapshots: Final = snapshots
+        self._below: Final = below
+        self._head: Source | None = None
+        self._key: bytes | None = None  # of the last entry seen,
+        self._stripe: i64 = 0  # and its stripe
+
+    def step(self, budget: i64) -> i64:
+        """Merge about `budget` bytes of entries; return what is left of it."""
+        output = self.output
+        head = self._merge.seek(None) if self._head is None else self._head
+        while head is not None and budget > 0:
+            key, tag, value = head.key, head.tag, head.value()
+            budget -= len(key) + len(value) + ENTRY_OVERHEAD
+            stripe = self._stripe_of(tag >> 8)
+            gap: i64 = 1 if self._key is None else output.order.compare(key, self._key)
+            if gap < 0:
+                raise CorruptionError("a table's keys are out of order; run `minilsm verify`")
+            if gap > 0:
+                output.start_key(key)
+            if gap > 0 or stripe != self._stripe:
+                if tag & 0xFF != DELETE or stripe > 0 or self._may_be_below(key):
+                    output.add(key, tag, value)
+            self._key = key
+            self._stripe = stripe
+            head = self._merge.advance()
+        self._head = head
+        if head is None:
+            output.finish()
+            self.done = True
+        return budget
+
+    def run(self) -> list[FileMeta]:
+        try:
+            self.step(UNLIMITED)
+        finally:
+            self.close()
+        return self.output.files
+
+    def close(self) -> None:
+        self.output.close()
+        self._merge.close()
+
+    def _stripe_of(self, sequence: i64) -> i64:
+        """How many snapshots are too old to see `sequence`."""
+        low: i64 = 0
+        high: i64 = len(self._snapshots)
+        while low < high:
+            middle = (low + high) >> 1
+            if self._snapshots[middle] < sequence:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    def _may_be_below(self, key: bytes) -> bool:
+        if self._below is None:
+            return True
+        return any(run.covers(run.largest.find(key), key) for run in self._below)

@@ -1,0 +1,75 @@
+"""A directory's MANIFEST and logs as of one moment, while another process may be writing."""
+
+from __future__ import annotations
+
+import errno
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory, Numbered
+from minilsm.db.version.manifest import parse_manifest, read_current
+from minilsm.db.version.recognition import own_files
+from minilsm.errors import StaleError, StorageError
+
+_ATTEMPTS = 1000
+
+
+class Capture:
+    """With `stamp_tables`, each table's FileMeta tells which file it meant. Use it in `with`."""
+
+    def __init__(self, directory: Directory, stamp_tables: bool = False) -> None:
+        self.directory = directory
+        self.logs: dict[int, fs.ReadFile] = {}
+        self.files: list[Numbered] = []
+        self._stamps: dict[int, int] = {}
+        try:
+            self.manifest = parse_manifest(directory, *self._between_edits(stamp_tables))
+            self.files = own_files(self.files, self.manifest.next_file_number)
+        except BaseException:
+            self.__exit__()
+            raise
+        needed = {number for number, _, _ in self.files if self.manifest.needs_log(number)}
+        for number in self.logs.keys() - needed:
+            self.logs.pop(number).close()
+        for file in self.manifest.files.values():
+            file.stamp = self._stamps.get(file.number, 0)
+
+    def __enter__(self) -> Capture:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        while self.logs:
+            self.logs.popitem()[1].close()
+
+    def missing_tables(self) -> list[int]:
+        present = {number for number, kind, _ in self.files if kind == filenames.TABLE}
+        return sorted(self.manifest.table_numbers() - present)
+
+    def unlisted_tables(self) -> list[str]:
+        """Obsolete or unfinished, unless the MANIFEST has lost the edit that added them."""
+        listed = self.manifest.table_numbers()
+        return [path for n, kind, path in self.files if kind == filenames.TABLE and n not in listed]
+
+    def _between_edits(self, stamp_tables: bool) -> tuple[str, bytes]:
+        # A writer deletes a file only after an edit. If there was none, we have every log.
+        after = read_current(self.directory)
+        for _ in range(_ATTEMPTS):
+            before = after
+            self.__exit__()
+            self.files = self.directory.files()
+            for number, kind, path in reversed(self.files):  # so that .ldb wins over .sst
+                if kind == filenames.LOG:
+                    self._open_log(number, path)
+                elif kind == filenames.TABLE and stamp_tables:
+                    self._stamps[number] = fs.stamp(path) or -1
+            after = read_current(self.directory)
+            if after == before:
+                return after
+        raise StaleError(f"{self.directory.path} changes too fast to read; refresh or open again")
+
+    def _open_log(self, number: int, path: str) -> None:
+        try:
+            self.logs[number] = fs.ReadFile(path)
+        except StorageError as error:
+            if error.errno != errno.ENOENT:
+                raise

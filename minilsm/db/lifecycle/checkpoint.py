@@ -1,0 +1,62 @@
+"""A consistent copy of an open database: its tables linked, its memtables written as one more."""
+
+from __future__ import annotations
+
+import errno
+import itertools
+import os
+from contextlib import suppress
+
+from minilsm import fs
+from minilsm.db.compaction.job import MergeJob, Output
+from minilsm.db.filenames import Directory
+from minilsm.db.read.store import Store
+from minilsm.db.version.dialect import detect_codec, dialect_of
+from minilsm.db.version.edit import VersionEdit
+from minilsm.db.version.manifest import read_manifest
+from minilsm.db.version.version_set import install_version
+from minilsm.errors import ExistsError, StorageError
+from minilsm.table.compression import NONE
+
+
+def checkpoint(store: Store, target: Directory) -> None:
+    store.current_view()
+    existed = fs.exists(target.path)
+    if existed and (fs.list_dir(target.path) or not fs.is_dir(target.path)):
+        raise ExistsError(f"{target.path} exists and is not an empty directory")
+    fs.make_dir(target.path)
+    try:
+        _copy(store, target)
+    except BaseException:
+        with suppress(StorageError):
+            for path in [target.current, *(path for _, _, path in target.files())]:
+                fs.remove(path)
+            if not existed:
+                fs.remove_dir_if_empty(target.path)
+        raise
+
+
+def _copy(store: Store, target: Directory) -> None:
+    view = store.current_view()  # and holding it keeps our own writer from deleting its tables
+    sequence = view.memtable.sequence
+    files = view.version.files()
+    for file in files:
+        source = store.directory.find_table(file.number)
+        try:
+            fs.link_or_copy(source, target.join(os.path.basename(source)))
+        except StorageError as error:
+            if error.errno == errno.ENOENT and not fs.exists(source):
+                raise view.tables.missing(file.number) from None
+            raise
+        if file.stamp not in (0, fs.stamp(source)):  # it is another database's table
+            raise view.tables.missing(file.number)
+    note = dialect_of(read_manifest(store.directory), store.directory, store.directory.files())
+    note = note._replace(codec=note.codec or detect_codec(files, view.tables))
+    target.writes_sst = note.sst
+    numbers = itertools.count(max((file.number for file in files), default=0) + 1)
+    output = Output(target, numbers.__next__, store.options.layout(note.codec or NONE))
+    edit = VersionEdit()
+    sources = view.memory_sources(sequence)
+    edit.added.extend((0, file) for file in MergeJob(sources, output, [], None).run())
+    edit.log_number, edit.last_sequence = 0, sequence
+    install_version(target, view.version.apply(edit), next(numbers), note)

@@ -1,0 +1,51 @@
+"""Removing a database."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory
+from minilsm.db.version.manifest import read_manifest
+from minilsm.db.version.recognition import lock_remains, own_files, require_remains
+from minilsm.errors import CorruptionError
+from minilsm.public import publish
+
+
+def destroy(path: str | os.PathLike[str]) -> None:
+    """Remove the store's own files, and then the directory if that leaves it empty.
+
+    Other files stay, and so does lost/. Raises LockedError if a writer has the database open,
+    and NotFoundError if there is none.
+    """
+    directory = Directory(path)
+    lock = lock_remains(directory, 0, lambda: require_remains(directory, beyond_doubt=True))
+    try:
+        files = own_files(directory.files(), _next_file_number(directory))
+        # CURRENT goes first, so that a half-destroyed database does not open as a smaller one.
+        fs.remove(directory.current)
+        fs.sync_dir(directory.path)
+        for _, _, file in sorted(files, key=lambda it: it[1] == filenames.MANIFEST):
+            fs.remove(file)
+        for name in ("LOG", "LOG.old", "CURRENT.bak"):  # which other LevelDBs leave
+            fs.remove(directory.join(name))
+        if sys.platform != "win32":  # which removes no file that is open
+            fs.remove(directory.lock)
+    finally:
+        lock.release()
+    if sys.platform == "win32":
+        fs.remove(directory.lock)
+    if not os.path.islink(path):
+        fs.remove_dir_if_empty(directory.path)
+
+
+def _next_file_number(directory: Directory) -> int:
+    try:
+        return read_manifest(directory).next_file_number if fs.exists(directory.current) else 0
+    except CorruptionError:
+        return 0
+
+
+publish(destroy)

@@ -1,0 +1,109 @@
+"""A database among Python's hazards: its helper thread, fork, exit and finalizers."""
+
+from __future__ import annotations
+
+import _thread
+import atexit
+import logging
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+
+from minilsm.db.lifecycle.helper import Helper
+from minilsm.db.read.store import Store
+from minilsm.db.write.writer import Writer
+from minilsm.errors import Error
+from minilsm.mutex import AbandonedError, Visits, inside_any_section
+
+_WAIT_SECONDS = 2.0
+
+_log = logging.getLogger("minilsm")
+_lifecycles: set[weakref.ref[Lifecycle]] = set()
+
+
+class Lifecycle:
+    """Starts and ends an open database."""
+
+    def __init__(self, store: Store, writer: Writer | None) -> None:
+        self._store = store
+        self._writer = writer
+        self._helper = Helper(writer) if writer else None
+        self._closing = Visits()
+        _lifecycles.add(weakref.ref(self, _lifecycles.discard))
+
+    def start(self) -> None:
+        if self._helper:
+            self._helper.start()
+
+    def close(self) -> None:
+        if self._store.inherited:
+            return
+        self._store.mark_closed()
+        if inside_any_section():  # so in the middle of another call, which must end first
+            threading.Thread(target=self._shut_down_quietly, args=(True,)).start()
+        else:
+            with suppress(AbandonedError):  # at exit; what is on the disk is as after a kill
+                self._closing.run(self._shut_down, True)
+
+    def finalize(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        """Close a database that was forgotten.
+
+        The collector may have interrupted this thread inside a lock that closing needs. So
+        another thread closes, and this one waits for it only so long.
+        """
+        if self._store.closed is not None or is_finalizing():
+            return
+        self._store.mark_closed()
+        done = _thread.allocate_lock()
+        done.acquire()
+
+        def shut_down() -> None:
+            try:
+                self._shut_down_quietly(settle=False)
+            finally:
+                done.release()
+
+        with suppress(RuntimeError):
+            _thread.start_new_thread(shut_down, ())
+            done.acquire(timeout=_WAIT_SECONDS)
+
+    def _shut_down(self, settle: bool) -> None:
+        if not self._writer or not self._helper:
+            self._store.release_all()
+            return
+        try:
+            self._helper.stop()
+        finally:
+            self._writer.close(settle)
+        if not sys.is_finalizing():
+            self._helper.join()
+
+    def _shut_down_quietly(self, settle: bool) -> None:
+        try:
+            self._shut_down(settle)
+        except Exception as error:
+            _log.error("closing %s failed: %s", self._store.directory.path, str(error))
+
+    def before_exit(self) -> None:
+        """Finalizers and other exit handlers may still write, so the database stays open."""
+        if self._writer and self._helper and not self._store.inherited:
+            self._helper.stop()  # a daemon thread must not be inside a codec at the end
+            with suppress(Error):  # zeros at the end of a log are valid
+                self._writer.trim_log()
+
+    def after_fork(self) -> None:
+        self._store.after_fork()
+
+
+def _for_all(method: Callable[[Lifecycle], None]) -> None:
+    for ref in _lifecycles.copy():
+        if (lifecycle := ref()) is not None:
+            method(lifecycle)
+
+
+atexit.register(_for_all, Lifecycle.before_exit)
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=lambda: _for_all(Lifecycle.after_fork))

@@ -1,0 +1,127 @@
+"""Opening a directory: for reading, or locking it and making it ready for writes."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+
+from minilsm import fs
+from minilsm.db.compaction.scheduler import Scheduler
+from minilsm.db.filenames import Directory
+from minilsm.db.lifecycle.recovery import Recovered
+from minilsm.db.log.wal import WriteAheadLog
+from minilsm.db.memtable import MemTable
+from minilsm.db.options import Options
+from minilsm.db.read.store import Store, new_table_cache
+from minilsm.db.read.view import View
+from minilsm.db.version.edit import VersionEdit
+from minilsm.db.version.note import Note
+from minilsm.db.version.recognition import (
+    check_contents,
+    holds_database,
+    own_files,
+    require_database,
+)
+from minilsm.db.version.table_cache import TableCache
+from minilsm.db.version.version import Version
+from minilsm.db.version.version_set import VersionSet, install_version
+from minilsm.db.write.writer import Writer
+from minilsm.errors import CorruptionError, ExistsError
+from minilsm.table.compression import SNAPPY
+
+
+def read_view(directory: Directory, options: Options, tables: TableCache) -> View:
+    """The state now, for a reader."""
+    require_database(directory)
+    recovered = Recovered(directory, options.order, True)
+    recovered.replay.warn()
+    return View(recovered.replay.memtable, None, recovered.version, tables)
+
+
+def open_store(
+    directory: Directory, options: Options, on_failure: ExitStack
+) -> tuple[Store, Writer | None]:
+    exists = _check_presence(directory, options)
+    if options.read_only:
+        view = read_view(directory, options, new_table_cache(directory, options))
+        return Store(directory, options, view), None
+    if not exists:
+        fs.make_dir(directory.path)
+    elif not fs.exists(directory.lock):  # leave not even a LOCK in a database that we refuse
+        _recover(directory, options)
+    lock = fs.take_lock(directory.lock, options.lock_timeout)
+    on_failure.callback(lock.release)
+    if not _check_presence(directory, options):
+        _create(directory, options)
+    store, scheduler = _resume(directory, options, on_failure)
+    return store, Writer(store, scheduler, lock)
+
+
+def _check_presence(directory: Directory, options: Options) -> bool:
+    if options.read_only or not options.create_if_missing:
+        require_database(directory)
+    elif not holds_database(directory):
+        return False
+    if options.error_if_exists:
+        raise ExistsError(f"there is already a database at {directory.path}")
+    return True
+
+
+def _create(directory: Directory, options: Options) -> None:
+    """CURRENT comes before any log, so a crash here leaves nothing that looks like lost data."""
+    number = max((it[0] for it in own_files(directory.files())), default=0) + 1
+    note = Note(codec=options.codec or SNAPPY)
+    install_version(directory, Version(options.order, [], 0, 0), number, note)
+
+
+def _recover(directory: Directory, options: Options) -> Recovered:
+    try:
+        recovered = Recovered(directory, options.order, False)
+    except CorruptionError:  # whose advice to repair must not be given about a RocksDB
+        check_contents(directory)
+        raise
+    if recovered.manifest.note is None:
+        check_contents(directory)
+    return recovered
+
+
+def _resume(
+    directory: Directory, options: Options, on_failure: ExitStack
+) -> tuple[Store, Scheduler]:
+    """Continue the log if it ended cleanly, so that short openings leave no trail of tables.
+
+    Either way a new MANIFEST is written: the old one's last edit may never have been synced.
+    """
+    recovered = _recover(directory, options)
+    replay, logs, note = recovered.replay, recovered.log_numbers, recovered.note
+    replay.warn()
+    directory.keep_in_lost(replay.to_keep)
+    directory.writes_sst = note.sst
+    versions = VersionSet(
+        directory,
+        recovered.version,
+        recovered.next_file_number,
+        note._replace(codec=options.codec or note.codec, closed=False),
+        manifest_slack=options.write_buffer_size // 16,
+    )
+    on_failure.callback(versions.close_manifest)
+    memtable, edit, tables = replay.memtable, VersionEdit(), new_table_cache(directory, options)
+    if (
+        len(logs) == 1
+        and logs[0] >= recovered.version.log_number
+        and replay.clean_size is not None
+        and memtable.size < options.write_buffer_size
+    ):
+        log = WriteAheadLog(directory, logs[0], replay.clean_size, None, note.shared)
+        edit.log_number = memtable.log_number = log.number
+        view = View(memtable, None, recovered.version, tables)
+    else:
+        log = WriteAheadLog(directory, versions.new_file_number(), 0, None, note.shared)
+        fresh = MemTable(options.order, log.number, memtable.sequence)
+        view = View(fresh, memtable, recovered.version, tables)
+    on_failure.callback(log.close)
+    store = Store(directory, options, view)
+    on_failure.callback(store.release_all)
+    scheduler = Scheduler(store, versions, log)
+    scheduler.start(edit)
+    versions.messages.emit()
+    return store, scheduler

@@ -1,0 +1,193 @@
+"""Reading a database's state from its directory, without changing a byte of it.
+
+The state is the MANIFEST's tables plus the writes in the logs that it still needs. Those are
+replayed in order, up to the first point at which a crash lost something, so the result is always
+a prefix of the history. Another process may be writing all the while.
+"""
+
+from __future__ import annotations
+
+import logging
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.cache.lru import ShardedLRUCache
+from minilsm.db.filenames import Directory
+from minilsm.db.lifecycle.capture import Capture
+from minilsm.db.log.batch import decode_batch
+from minilsm.db.log.damage import (
+    DAMAGE,
+    HOLE,
+    TORN,
+    Fault,
+    bytes_before_zeros,
+    diagnose,
+    has_one_wrong_byte,
+    is_being_written,
+)
+from minilsm.db.log.records import LogReader
+from minilsm.db.memtable import MemTable
+from minilsm.db.version.dialect import dialect_of, wrote_last
+from minilsm.db.version.manifest import missing_table
+from minilsm.errors import CorruptionError, StaleError
+from minilsm.keys import Order
+from minilsm.table.cursor import BYPASS_CACHE, TableCursor
+from minilsm.table.reader import ReadContext, Table
+
+
+@final
+class Replay:
+    """The writes of a Capture's logs, in a memtable."""
+
+    def __init__(self, capture: Capture, order: Order) -> None:
+        manifest = capture.manifest
+        self.memtable: Final = MemTable(order, manifest.log_number, manifest.last_sequence or 0)
+        self.warnings: Final[list[str]] = []
+        self.to_keep: Final[list[str]] = []  # files with bytes that were not understood or used
+        self.cut_logs: Final[list[str]] = []  # those with intact records that were not replayed
+        self.clean_size: int | None = None  # of the last log, if it is records and then zeros
+        self._first: i64 = -1  # the sequence number of the first record replayed,
+        self._next: i64 = self.memtable.sequence + 1  # and the one that should come next
+        self._suspect: CorruptionError | None = None
+        if manifest.torn is not None:
+            self._drop(manifest.path, manifest.torn.offset, manifest.torn.skipped, "it is torn")
+            self.to_keep.extend(capture.unlisted_tables())
+        numbers = sorted(capture.logs)
+        for number in numbers:
+            file = capture.logs[number]
+            reader = LogReader(file.read, file.size())
+            if self.cut_logs:
+                self._cut(file.path, reader, 0, "an earlier log has lost writes")
+            else:
+                self._replay(file, reader, manifest.known_size(number), number == numbers[0])
+        if manifest.log_number not in numbers and (manifest.log_number or not numbers):
+            self._judge_missing_log(capture)
+
+    def warn(self) -> None:
+        for warning in self.warnings:
+            logging.getLogger("minilsm").warning("%s", warning)
+
+    def _replay(self, file: fs.ReadFile, reader: LogReader, known: int, is_first: bool) -> None:
+        self.clean_size = None
+        gap: Fault | None = None  # what lies between the last record and the next
+        has_gaps = False
+        while True:
+            record = reader.read()
+            if record is not None:
+                try:
+                    sequence, batch = decode_batch(record)
+                except CorruptionError as error:
+                    raise CorruptionError(error.reason, file.path, reader.start) from None
+                record = None  # it may be large
+                if gap is not None:
+                    if sequence != self._next:
+                        break
+                    # So nothing is missing: another program has appended behind a dead tail.
+                    self._drop(file.path, gap.offset, gap.skipped, "they are an unfinished write")
+                    gap, has_gaps = None, True
+                elif reader.start == 0 and not is_first and sequence > self.memtable.sequence + 1:
+                    if self._suspect is not None:
+                        raise self._suspect
+                    self._cut(file.path, reader, 0, "the log before it lost its end")
+                    return
+                self._first = sequence if self._first < 0 else self._first
+                self._next = sequence + len(batch.keys)
+                self.memtable.apply(batch, sequence)
+            elif gap is not None:
+                break
+            else:
+                gap = diagnose(reader, known)
+                if gap is None:
+                    self.clean_size = None if has_gaps else int(reader.end)
+                    return
+                if reader.end < known:
+                    what = "it is shorter than" if reader.size < known else "a record is damaged in"
+                    reason = f"{what} the {known} bytes that close() left"
+                    raise CorruptionError(reason, file.path, gap.offset)
+                if is_being_written(reader) or file.size() != reader.size:
+                    return
+                if gap.kind == TORN:
+                    if has_one_wrong_byte(reader):  # no crash does that
+                        self._suspect = _damaged(file.path, gap)
+                    self._drop(file.path, gap.offset, gap.skipped, "its last record is incomplete")
+                    return
+                reader.end = gap.resume
+        if gap.kind == DAMAGE:
+            raise _damaged(file.path, gap)
+        assert gap.kind == HOLE
+        self._cut(file.path, reader, gap.offset, "it has a hole of zeros")
+
+    def _cut(self, path: str, reader: LogReader, offset: int, why: str) -> None:
+        """The history ends here."""
+        self.cut_logs.append(path)
+        self.clean_size = None
+        self._drop(path, offset, bytes_before_zeros(reader, offset, reader.size), why)
+
+    def _drop(self, path: str, offset: int, size: int, why: str) -> None:
+        if size > 0:
+            self.warnings.append(
+                f"{path}: recovery drops {size} bytes near offset {offset} because {why}, as after "
+                "a crash; opening for writing keeps the original in lost/"
+            )
+            if path not in self.to_keep:
+                self.to_keep.append(path)
+
+    def _judge_missing_log(self, capture: Capture) -> None:
+        """goleveldb deletes an empty log without an edit, and people copy databases without it."""
+        manifest = capture.manifest
+        path, note = capture.directory.log(manifest.log_number), manifest.note
+        is_ours = wrote_last(manifest, capture.directory)
+        if manifest.log_number == 0:  # no log is named
+            if not is_ours and not manifest.files:
+                self.warnings.append(f"{capture.directory.path} has no log and no tables")
+            return
+        if (
+            manifest.torn is not None
+        ):  # a log is deleted only after the edit that frees it is synced
+            raise CorruptionError("the last record is damaged", manifest.path, manifest.torn.offset)
+        follows = (manifest.last_sequence or 0) + 1
+        if (
+            (is_ours and not (note is not None and note.closed and note.log_size == 0))
+            or self._first > follows
+            or any(_is_newer(it, self.memtable.sequence) for it in capture.unlisted_tables())
+        ):
+            raise CorruptionError("the log is missing, or the MANIFEST has lost its end", path)
+        if self._first != follows:
+            self.warnings.append(f"{path} is missing; if it held writes, they are not here")
+
+
+def _damaged(path: str, fault: Fault) -> CorruptionError:
+    return CorruptionError("a record is damaged", path, fault.offset)
+
+
+def _is_newer(path: str, sequence: i64) -> bool:
+    """Whether a finished table holds a write after `sequence`."""
+    try:
+        file = fs.PooledFile(path, 0, fs.Pool(), StaleError)
+        table = Table(file, file.size(), 0, ReadContext(Order(), ShardedLRUCache(0, 0)))
+        cursor = TableCursor(table, BYPASS_CACHE)
+        valid = cursor.seek(None)
+        while valid and cursor.tag >> 8 <= sequence:
+            valid = cursor.next()
+    except (CorruptionError, StaleError):
+        return False
+    return valid
+
+
+@final
+class Recovered:
+    """Everything that opening needs from the directory."""
+
+    def __init__(self, directory: Directory, order: Order, read_only: bool) -> None:
+        with Capture(directory, read_only) as capture:
+            self.version = capture.manifest.version(order)
+            for number in capture.missing_tables():
+                raise missing_table(directory, number)
+            self.replay = Replay(capture, order)
+            self.log_numbers = sorted(capture.logs)
+        self.manifest = capture.manifest
+        self.note = dialect_of(capture.manifest, directory, capture.files)
+        numbers = [number + 1 for number, _, _ in capture.files]
+        self.next_file_number = max([capture.manifest.next_file_number, *numbers])

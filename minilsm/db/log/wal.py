@@ -1,0 +1,112 @@
+"""A write-ahead log, and making it durable.
+
+Records are appended under the writer's lock. sync() runs outside it, under a lock of its own:
+writers that append while one fsync runs are all covered by the next.
+"""
+
+from __future__ import annotations
+
+import errno
+from _thread import RLock
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.db.filenames import Directory
+from minilsm.db.log.records import LogWriter
+from minilsm.errors import StorageError
+from minilsm.mutex import Mutex
+
+
+@final
+class WriteAheadLog:
+    def __init__(
+        self,
+        directory: Directory,
+        number: int,
+        size: int,
+        previous: WriteAheadLog | None,
+        plain: bool,
+    ) -> None:
+        """Continue after the first `size` bytes of log `number`, creating it if need be."""
+        self.number: Final = number
+        self.writer: Final = LogWriter(fs.open_log(directory.log(number), size, not plain), size)
+        self.plain = plain
+        self._directory: Final = directory
+        self._mutex: Final = Mutex()  # guards the fields below
+        self._previous = previous  # the older log, until a table holds its writes
+        self._synced: i64 = 0
+        self._under_way = RLock()  # held during the latest fsync
+        self._name_synced = False
+        self._retired = False
+        self.failure: BaseException | None = None
+
+    def sync(self, size: i64) -> None:
+        """Make the first `size` bytes durable, and all older logs."""
+        # Wait out an fsync that is under way without queueing for the lock: the lock is not
+        # fair, and whoever waits on it cannot leave when another's fsync has covered it.
+        self._mutex.enter()
+        waited = None
+        while self._synced < size and self._under_way is not waited:
+            waited = self._under_way
+            with waited:
+                pass
+        if self._synced >= size > 0:  # and the older logs were synced before that
+            return
+        self._mutex.run(self._sync_with_previous, size)
+
+    def _sync_with_previous(self, size: i64) -> None:
+        if self._previous is not None:
+            self._previous.sync(self._previous.writer.size)
+        if not self._retired and self._synced < size:
+            self._sync_all()
+
+    def _sync_all(self) -> None:
+        # After a failed fsync the kernel may forget the pages, and a retry would lie.
+        if self.failure is not None:
+            code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
+            raise StorageError(code, "an earlier sync failed", self.writer.file.path)
+        gate = RLock()
+        with gate:
+            self._under_way = gate
+            size = self.writer.size
+            try:
+                self.writer.file.sync()
+                if not self._name_synced:
+                    fs.sync_dir(self._directory.path)
+                    self._name_synced = True
+            except BaseException as error:
+                self.failure = error
+                raise
+            self._synced = size
+
+    def broken(self) -> bool:
+        previous = self._previous
+        return self.failure is not None or (previous is not None and previous.broken())
+
+    def trim(self) -> None:
+        """Leave no zeros at the end of this log or the older one, now or later."""
+        self.plain = True
+        previous = self._previous
+        if previous is not None:
+            previous.trim()
+        self.writer.trim()
+
+    def retire_previous(self) -> None:
+        """The writes of all older logs are now in a durable table."""
+        self._mutex.run(self._close_previous, True)
+
+    def close(self, retired: bool = False) -> None:
+        self._mutex.run(self._close, retired)
+
+    def _close_previous(self, retired: bool) -> None:
+        if self._previous is not None:
+            self._previous.close(retired)
+            if retired:
+                self._previous = None
+
+    def _close(self, retired: bool) -> None:
+        self._close_previous(retired)
+        self._retired |= retired
+        self.writer.file.close()

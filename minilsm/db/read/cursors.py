@@ -1,0 +1,151 @@
+"""The two ways in which users walk keys: an iterator over a range, and a cursor."""
+
+from __future__ import annotations
+
+from typing import Any, Final, Generic, TypeVar, final
+
+from mypy_extensions import i64
+
+from minilsm.db.arguments import Data, as_key
+from minilsm.db.read.resource import refuse_copy
+from minilsm.db.read.scan import NEXT, PREV, SEEK, SEEK_BEFORE, Scan
+from minilsm.db.read.store import Lease
+from minilsm.public import publish
+
+_T = TypeVar("_T")
+
+KEYS: Final = 0
+VALUES: Final = 1
+ITEMS: Final = 2
+
+
+@final
+class RangeIterator(Generic[_T]):
+    """Streams a range as it was when the iterator was made.
+
+    It holds files and cached blocks until it is exhausted, closed or collected.
+    """
+
+    def __init__(
+        self,
+        lease: Lease,
+        scan: Scan,
+        origin: bytes | None,
+        reverse: bool,
+        yields: i64,
+        prefix: bytes | None,
+    ) -> None:
+        self._lease: Final = lease
+        self._scan: Final = scan
+        self._origin: Final = origin
+        self._seek: Final[i64] = SEEK_BEFORE if reverse else SEEK
+        self._step: Final[i64] = PREV if reverse else NEXT
+        self._yields: Final = yields
+        self._prefix: Final = prefix  # only where the order does not keep a prefix together
+        self._started = False
+        self._exhausted = False
+
+    def __iter__(self) -> RangeIterator[_T]:
+        return self
+
+    def __next__(self) -> _T:
+        scan = self._scan
+        while not self._exhausted and self._advance(scan):
+            if self._prefix is None or scan.key.startswith(self._prefix):
+                result: Any
+                if self._yields == ITEMS:
+                    result = (scan.key, scan.value)
+                else:
+                    result = scan.key if self._yields == KEYS else scan.value
+                item: _T = result
+                return item
+        self._exhausted = True
+        self.close()
+        raise StopIteration
+
+    def _advance(self, scan: Scan) -> bool:
+        if self._started:
+            return scan.move(self._step, None)
+        found = scan.move(self._seek, self._origin)
+        self._started = True
+        return found
+
+    def close(self) -> None:
+        """Release what the iterator holds."""
+        self._lease.end()
+
+    def __enter__(self) -> RangeIterator[_T]:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        raise refuse_copy("an iterator or cursor")
+
+
+@final
+class Cursor:
+    """A position in the keys as they were when the cursor was made. It starts on none.
+
+    Each move returns valid(). The cursor holds files and cached blocks until it is closed or
+    collected.
+    """
+
+    def __init__(self, lease: Lease, scan: Scan) -> None:
+        self._lease: Final = lease
+        self._scan: Final = scan
+
+    def seek(self, key: Data) -> bool:
+        """Go to the first key at or after `key`."""
+        return self._scan.move(SEEK, as_key(key))
+
+    def first(self) -> bool:
+        """Go to the first key."""
+        return self._scan.move(SEEK, None)
+
+    def last(self) -> bool:
+        """Go to the last key."""
+        return self._scan.move(SEEK_BEFORE, None)
+
+    def next(self) -> bool:
+        """Go to the following key. Raises ValueError unless valid()."""
+        return self._standing().move(NEXT, None)
+
+    def prev(self) -> bool:
+        """Go to the preceding key. Raises ValueError unless valid()."""
+        return self._standing().move(PREV, None)
+
+    def valid(self) -> bool:
+        """Whether the cursor stands on a key."""
+        self._scan.check_open()
+        return self._scan.valid
+
+    def key(self) -> bytes:
+        """The current key. Raises ValueError unless valid()."""
+        return self._standing().key
+
+    def value(self) -> bytes:
+        """The current value. Raises ValueError unless valid()."""
+        return self._standing().value
+
+    def close(self) -> None:
+        """Release what the cursor holds."""
+        self._lease.end()
+
+    def __enter__(self) -> Cursor:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        raise refuse_copy("an iterator or cursor")
+
+    def _standing(self) -> Scan:
+        if not self.valid():
+            raise ValueError("the cursor stands on no key: call first(), last() or seek()")
+        return self._scan
+
+
+publish(Cursor, RangeIterator)

@@ -1,0 +1,153 @@
+"""Sources made of other sources: a run of tables end to end, and many runs interleaved."""
+
+from __future__ import annotations
+
+from typing import Final, cast, final
+
+from mypy_extensions import i64
+
+from minilsm.db.version.table_cache import TableCache
+from minilsm.db.version.version import SortedRun
+from minilsm.keys import Order
+from minilsm.table.cursor import Source, TableCursor
+
+
+@final
+class RunCursor(Source):
+    """Walks a sorted run, with one table open at a time."""
+
+    def __init__(self, run: SortedRun, tables: TableCache, caching: i64) -> None:
+        super().__init__()
+        self._run: Final = run
+        self._tables: Final = tables
+        self._caching: Final = caching
+        self._index: i64 = -1
+        self._handle: object = None
+        self._cursor: TableCursor | None = None
+
+    def seek(self, key: bytes | None) -> bool:
+        return self._forward_from(0 if key is None else self._run.largest.find(key), key)
+
+    def seek_before(self, key: bytes | None) -> bool:
+        index: i64 = len(self._run.files) - 1
+        if key is not None:
+            index = self._run.largest.find(key)
+            if not self._run.covers(index, key):
+                index -= 1
+        return self._backward_from(index, key)
+
+    def next(self) -> bool:
+        cursor = cast(TableCursor, self._cursor)
+        return self._stand(cursor) if cursor.next() else self._forward_from(self._index + 1, None)
+
+    def prev(self) -> bool:
+        cursor = cast(TableCursor, self._cursor)
+        return self._stand(cursor) if cursor.prev() else self._backward_from(self._index - 1, None)
+
+    def value(self) -> bytes:
+        return cast(TableCursor, self._cursor).value()
+
+    def close(self) -> None:
+        cursor, self._cursor = self._cursor, None
+        if cursor is not None:
+            cursor.close()
+        handle, self._handle = self._handle, None
+        if handle is not None:
+            self._tables.release(handle)
+
+    def _stand(self, cursor: TableCursor) -> bool:
+        self.key = cursor.key
+        self.tag = cursor.tag
+        return True
+
+    def _open(self, index: i64) -> TableCursor:
+        cursor = self._cursor
+        if cursor is None or index != self._index:
+            self.close()
+            file = self._run.files[index]
+            self._index = index
+            self._handle = self._tables.find_table(file)
+            cursor = self._cursor = TableCursor(self._tables.table(self._handle), self._caching)
+        return cursor
+
+    def _forward_from(self, index: i64, key: bytes | None) -> bool:
+        while index < len(self._run.files):
+            cursor = self._open(index)
+            if cursor.seek(key):
+                return self._stand(cursor)
+            index += 1
+        self.close()
+        return False
+
+    def _backward_from(self, index: i64, key: bytes | None) -> bool:
+        while index >= 0:
+            cursor = self._open(index)
+            if cursor.seek_before(key):
+                return self._stand(cursor)
+            index -= 1
+        self.close()
+        return False
+
+
+@final
+class Merge:
+    """Interleaves sources. Each move returns the source that stands on the next entry, or None.
+
+    The sources that have entries left are kept sorted, the next one last. There are few, and one
+    tends to win many times in a row, so a step is usually a single comparison.
+    """
+
+    def __init__(self, sources: list[Source], order: Order) -> None:
+        self._sources: Final = sources
+        self._order: Final = order
+        self._queue: Final[list[Source]] = []
+        self._forward = True
+
+    def seek(self, key: bytes | None) -> Source | None:
+        return self._start(key, True)
+
+    def seek_before(self, key: bytes | None) -> Source | None:
+        return self._start(key, False)
+
+    def advance(self) -> Source | None:
+        """Move on in the direction of the seek."""
+        queue = self._queue
+        source = queue[-1]
+        if source.next() if self._forward else source.prev():
+            return self._settle(source)
+        queue.pop()
+        return queue[-1] if queue else None
+
+    def close(self) -> None:
+        self._queue.clear()
+        for source in self._sources:
+            source.close()
+
+    def _start(self, key: bytes | None, forward: bool) -> Source | None:
+        self._forward = forward
+        self._queue.clear()
+        head: Source | None = None
+        for source in self._sources:
+            if source.seek(key) if forward else source.seek_before(key):
+                self._queue.append(source)
+                head = self._settle(source)
+        return head
+
+    def _settle(self, source: Source) -> Source:
+        """Move `source`, the last in the queue, to its place; return the new last."""
+        queue = self._queue
+        last: i64 = len(queue) - 1
+        place = last
+        while place > 0:
+            other = queue[place - 1]
+            gap = self._order.compare(source.key, other.key)
+            if gap == 0:
+                gap = other.tag - source.tag
+            if (gap < 0) == self._forward:
+                break
+            queue[place] = other
+            place -= 1
+        if place == last:
+            return source
+        queue[place] = source
+        return queue[last]

@@ -1,0 +1,126 @@
+"""A Scan: the live keys of one consistent view, as the user sees them.
+
+It merges all sources and keeps, for each key, the newest entry that its sequence number can see,
+unless that is a deletion. Turning round is a fresh seek, so sources only ever go one way.
+"""
+
+from __future__ import annotations
+
+from typing import Final, final
+
+from librt.threading import Lock
+from mypy_extensions import i64
+
+from minilsm.db.read.merge import Merge
+from minilsm.db.read.resource import Resource
+from minilsm.db.version.version import Version
+from minilsm.errors import ClosedError
+from minilsm.keys import PUT, make_tag
+from minilsm.table.cursor import Source
+
+SEEK: Final = 0
+SEEK_BEFORE: Final = 1
+NEXT: Final = 2
+PREV: Final = 3
+
+
+@final
+class Scan(Resource):
+    """Stays within [low, high), given a seek that starts inside. Any thread may close() it."""
+
+    def __init__(
+        self, merge: Merge, version: Version, sequence: i64, low: bytes | None, high: bytes | None
+    ) -> None:
+        super().__init__()
+        self._merge: Merge | None = merge
+        self._version: Version | None = version
+        self._order: Final = version.order
+        self._max_tag: Final = make_tag(sequence, PUT)
+        self._low: Final = low
+        self._high: Final = high
+        self._lock: Final = Lock()  # held while the sources move
+        self._forward = True
+        # Going forwards, the source of the current entry. Backwards, of the entry before it.
+        self._head: Source | None = None
+        self.valid = False
+        self.key = b""
+        self.value = b""
+
+    def move(self, how: i64, target: bytes | None) -> bool:
+        """Make one of the four moves. An error leaves `key` as it was, to be tried again from."""
+        self.check_open()
+        try:
+            with self._lock:
+                merge = self._merge
+                if merge is not None:
+                    in_step, self.valid = self.valid, False
+                    self.valid = self._move(merge, how, target, in_step)
+        finally:
+            if self.closed:
+                self.close()
+        self.check_open()
+        return self.valid
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise ClosedError("the iterator is closed, or its database is, or belongs to a parent")
+
+    def close(self) -> None:
+        """Release the pins and the files. If a move is under way, it does so when it ends."""
+        self.closed = True
+        if self._lock.acquire(False):
+            try:
+                merge = self._merge
+                self._merge = self._version = self._head = None
+                if merge is not None:
+                    merge.close()
+            finally:
+                self._lock.release()
+
+    def _move(self, merge: Merge, how: i64, target: bytes | None, in_step: bool) -> bool:
+        if how == NEXT:
+            head = merge.advance() if in_step and self._forward else merge.seek(self.key)
+            return self._settle_forward(merge, head, self.key)
+        if how == PREV:
+            head = self._head if in_step and not self._forward else merge.seek_before(self.key)
+            return self._settle_backward(merge, head)
+        if target is not None and self._version is not None:
+            self._version.note_seek(target)
+        if how == SEEK:
+            return self._settle_forward(merge, merge.seek(target), None)
+        return self._settle_backward(merge, merge.seek_before(target))
+
+    def _settle_forward(self, merge: Merge, head: Source | None, done: bytes | None) -> bool:
+        """A key's entries come newest first: the first visible one decides, and it is `done`."""
+        self._forward = True
+        while head is not None:
+            key = head.key
+            if self._high is not None and self._order.compare(key, self._high) >= 0:
+                break
+            if head.tag <= self._max_tag and (done is None or not self._order.equal(key, done)):
+                if head.tag & 0xFF == PUT:
+                    self.value = head.value()
+                    self.key = key
+                    return True
+                done = key
+            head = merge.advance()
+        return False
+
+    def _settle_backward(self, merge: Merge, head: Source | None) -> bool:
+        """A key's entries come oldest first: the last visible one decides."""
+        self._forward = False
+        found: bytes | None = None
+        while head is not None:
+            key = head.key
+            if found is not None and not self._order.equal(key, found):
+                break
+            if self._low is not None and self._order.compare(key, self._low) < 0:
+                break
+            if head.tag <= self._max_tag:
+                found = key if head.tag & 0xFF == PUT else None
+                self.value = head.value()
+            head = merge.advance()
+        self._head = head
+        if found is not None:
+            self.key = found
+        return found is not None

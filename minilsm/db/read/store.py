@@ -1,0 +1,222 @@
+"""The Store: an open database's current View, and who holds on to older ones."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Final, final
+
+from mypy_extensions import i64, mypyc_attr
+
+from minilsm.cache.guarded import guarded
+from minilsm.db.filenames import Directory
+from minilsm.db.memtable import MemTable
+from minilsm.db.options import Options
+from minilsm.db.read.merge import Merge, RunCursor
+from minilsm.db.read.resource import Resource
+from minilsm.db.read.scan import Scan
+from minilsm.db.read.view import View
+from minilsm.db.version.manifest import explain_missing, missing_table
+from minilsm.db.version.table_cache import CLOSED, TableCache
+from minilsm.db.version.version import Version
+from minilsm.errors import ClosedError, CorruptionError
+from minilsm.keys import Order
+from minilsm.mutex import Mutex
+from minilsm.table.cursor import FILL_CACHE, READ_CACHE
+from minilsm.table.reader import ReadContext
+
+
+@final
+class Moment(Resource):
+    """What a snapshot holds. A writable store needs only the sequence number, which its
+    compactions respect. A writer in another process knows nothing of it, so a read-only store
+    keeps the View, and its tables open."""
+
+    def __init__(self, sequence: i64, view: View | None, tables: TableCache) -> None:
+        super().__init__()
+        self.sequence: Final = sequence
+        self.view = view
+        self.tables: Final = tables
+        self.handles: Final[list[object]] = []
+
+    def close(self) -> None:
+        self.closed = True
+        self.view = None
+        while True:
+            try:
+                handle = self.handles.pop()
+            except IndexError:
+                return
+            self.tables.table(handle).file.holds -= 1
+            self.tables.release(handle)
+
+
+@final
+@mypyc_attr(weakrefs=True)
+class Store:
+    def __init__(self, directory: Directory, options: Options, view: View) -> None:
+        self.directory: Final = directory
+        self.options: Final = options
+        self.order: Final[Order] = options.order
+        self.view = view
+        self.closed: str | None = None  # why, once it is
+        self.inherited = False  # writable, and this is a forked child
+        self.refreshing = Mutex()
+        self._resources: Final[set[Resource]] = set()
+        # Finalizers may run inside any lock, so they only leave things here for the next call.
+        self._forgotten: Final[list[Resource]] = []
+        self._left_behind: set[int] = set()  # tables kept open for snapshots: see move_to()
+
+    @property
+    def tables(self) -> TableCache:
+        return self.view.tables
+
+    def current_view(self) -> View:
+        view = self.view  # before the check: closing sets `closed`, then empties the view
+        if self.closed is not None:
+            raise ClosedError(self.closed)
+        if self._forgotten:
+            self.release_forgotten()
+        return view
+
+    def view_at(self, moment: Moment) -> View:
+        own = moment.view
+        view = self.current_view()
+        if moment.closed:
+            raise ClosedError("the snapshot is closed")
+        return view if own is None else own
+
+    def new_scan(
+        self, view: View, sequence: i64, low: bytes | None, high: bytes | None, fill_cache: bool
+    ) -> Scan:
+        sources = view.memory_sources(sequence)
+        for run in view.version.merge_runs():
+            if high is None or run.covers(0, high):
+                sources.append(
+                    RunCursor(run, view.tables, FILL_CACHE if fill_cache else READ_CACHE)
+                )
+        scan = Scan(Merge(sources, self.order), view.version, sequence, low, high)
+        self._hold(scan)
+        return scan
+
+    def new_moment(self) -> Moment:
+        while True:
+            view = self.current_view()
+            own = view if self.options.read_only else None
+            moment = Moment(view.memtable.sequence, own, view.tables)
+            self._hold(moment)
+            if own is not None:
+                self._keep_tables_open(moment, own.version)
+                return moment
+            # If nothing was written meanwhile, no compaction can have missed the registration.
+            if self.view.memtable.sequence == moment.sequence:
+                return moment
+            self.release(moment)
+
+    def moments(self) -> list[Moment]:
+        return [it for it in self._resources.copy() if isinstance(it, Moment) and not it.closed]
+
+    def snapshot_sequences(self) -> list[int]:
+        return sorted({int(moment.sequence) for moment in self.moments()})
+
+    def release(self, resource: Resource) -> None:
+        if not self.inherited:
+            resource.close()
+        self._resources.discard(resource)
+
+    def forget(self, resource: Resource) -> None:
+        """release(), for a finalizer."""
+        if not resource.closed:
+            resource.closed = True
+            self._forgotten.append(resource)
+
+    def release_forgotten(self) -> None:
+        while self._forgotten:
+            try:
+                resource = self._forgotten.pop()
+            except IndexError:  # another thread was quicker
+                return
+            self.release(resource)
+
+    def move_to(self, view: View) -> None:
+        """For a read-only store: show a later state, and close the tables that it has left."""
+        old, self.view = self.view, view
+        kept = view.version.table_numbers()
+        for moment in self.moments():
+            held = moment.view
+            if held is not None:
+                kept |= held.version.table_numbers()
+        self._left_behind |= old.version.table_numbers()
+        for number in self._left_behind - kept:
+            view.tables.evict(number)
+        self._left_behind &= kept
+
+    def mark_closed(self) -> None:
+        if self.closed is None:
+            self.closed = CLOSED
+
+    def release_all(self) -> None:
+        for resource in self._resources.copy():
+            self.release(resource)
+        self._forgotten.clear()
+        self.tables.close()
+        self.view = View(
+            MemTable(self.order, 0, 0), None, Version(self.order, [], 0, 0), self.tables
+        )
+
+    def after_fork(self) -> None:
+        """In a child, where any lock may be held for good by a thread that is not there."""
+        if self.closed is not None or not self.options.read_only:
+            self.inherited = True
+            self.closed = self.closed or (
+                "the database was opened for writing by the parent of this process; "
+                "open it again here, or hand a read-only one to workers"
+            )
+            for resource in self._resources:
+                resource.closed = True
+        else:
+            self.refreshing = Mutex()
+
+    def _hold(self, resource: Resource) -> None:
+        self._resources.add(resource)
+        if self.closed is not None:  # release_all() may have come and gone
+            self.release(resource)
+            raise ClosedError(self.closed)
+
+    def _keep_tables_open(self, moment: Moment, version: Version) -> None:
+        try:
+            for file in version.files()[: self.options.table_cache_capacity // 2]:
+                try:
+                    moment.handles.append(handle := moment.tables.find_table(file))
+                    moment.tables.table(handle).file.hold()
+                except CorruptionError:  # reported to the read that needs this table
+                    pass
+        except BaseException:
+            self.release(moment)
+            raise
+        if moment.closed:
+            moment.close()
+
+
+@final
+class Lease:
+    """A public object's hold on a resource, which ends at the latest when it is collected.
+
+    The finalizer is here, where no user can make an object that __init__ has not filled in.
+    """
+
+    def __init__(self, owner: object, store: Store, resource: Resource) -> None:
+        self._owner: Final = owner  # keeps the database from being collected, and so closed
+        self._store: Final = store
+        self._resource: Final = resource
+
+    def end(self) -> None:
+        self._store.release(self._resource)
+
+    def __del__(self) -> None:
+        self._store.forget(self._resource)
+
+
+def new_table_cache(directory: Directory, options: Options) -> TableCache:
+    missing = partial(explain_missing if options.read_only else missing_table, directory)
+    context = ReadContext(options.order, guarded(options.new_block_cache()))
+    return TableCache(directory, options.table_cache_capacity, context, missing)

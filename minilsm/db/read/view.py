@@ -1,0 +1,34 @@
+"""A View: the memtables and tables of one moment.
+
+It is immutable but for its memtable, and is replaced in one assignment. A reader takes the View
+first and its memtable's sequence number second; that pair is always a state the database has been
+in. So reading takes no lock of the store.
+"""
+
+from __future__ import annotations
+
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm.db.memtable import MemTable
+from minilsm.db.version.table_cache import TableCache
+from minilsm.db.version.version import Version
+from minilsm.table.cursor import Source
+
+
+@final
+class View:
+    def __init__(
+        self, memtable: MemTable, immutable: MemTable | None, version: Version, tables: TableCache
+    ) -> None:
+        self.memtable: Final = memtable
+        self.immutable: Final = immutable  # the previous memtable, while it is being flushed
+        self.version: Final = version
+        self.tables: Final = tables
+
+    def memory_sources(self, sequence: i64) -> list[Source]:
+        sources = self.memtable.sources(sequence)
+        if self.immutable is not None:
+            sources += self.immutable.sources(min(sequence, self.immutable.sequence))
+        return sources

@@ -1,0 +1,135 @@
+"""The reading half of the API, which a DB and a Snapshot share."""
+
+from __future__ import annotations
+
+from typing import Any, Final
+
+from mypy_extensions import i64, mypyc_attr
+
+from minilsm.db.arguments import Data, Flag, as_bound, as_key
+from minilsm.db.read.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
+from minilsm.db.read.scan import Scan
+from minilsm.db.read.store import Lease, Moment, Store
+from minilsm.db.read.view import View
+from minilsm.keys import prefix_end
+from minilsm.public import publish
+from minilsm.table.lookup import Lookup
+
+
+@mypyc_attr(weakrefs=True)
+class Readable:
+    """Keys and values may be bytes-like, or str, which is stored as UTF-8. Results are bytes."""
+
+    def __init__(self, store: Store, moment: Moment | None) -> None:
+        self._store: Final = store
+        self._moment: Final = moment
+
+    def __getitem__(self, key: Data) -> bytes:
+        value = self._value(key, True)
+        if value is None:
+            raise KeyError(key)
+        return value
+
+    def __contains__(self, key: Data) -> bool:
+        return self._value(key, True) is not None
+
+    def __iter__(self) -> RangeIterator[bytes]:
+        return self.keys()
+
+    def __reversed__(self) -> RangeIterator[bytes]:
+        return self.keys(reverse=True)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self.keys(fill_cache=False))
+
+    def __bool__(self) -> bool:
+        with self.cursor() as cursor:
+            return cursor.first()
+
+    def items(
+        self,
+        start: Data | None = None,
+        stop: Data | None = None,
+        prefix: Data | None = None,
+        reverse: Flag = False,
+        *,
+        fill_cache: Flag = True,
+    ) -> RangeIterator[tuple[bytes, bytes]]:
+        """Stream (key, value) for the keys in [start, stop) that begin with `prefix`.
+
+        Writes made after this call are not seen.
+        """
+        return self._range(start, stop, prefix, reverse, fill_cache, ITEMS)
+
+    def keys(
+        self,
+        start: Data | None = None,
+        stop: Data | None = None,
+        prefix: Data | None = None,
+        reverse: Flag = False,
+        *,
+        fill_cache: Flag = True,
+    ) -> RangeIterator[bytes]:
+        """Stream the keys of items()."""
+        return self._range(start, stop, prefix, reverse, fill_cache, KEYS)
+
+    def values(
+        self,
+        start: Data | None = None,
+        stop: Data | None = None,
+        prefix: Data | None = None,
+        reverse: Flag = False,
+        *,
+        fill_cache: Flag = True,
+    ) -> RangeIterator[bytes]:
+        """Stream the values of items()."""
+        return self._range(start, stop, prefix, reverse, fill_cache, VALUES)
+
+    def cursor(self, *, fill_cache: Flag = True) -> Cursor:
+        """Return a Cursor, which seeks and steps both ways. Later writes are not seen."""
+        scan = self._scan(None, None, fill_cache)
+        return Cursor(Lease(self, self._store, scan), scan)
+
+    def _value(self, key: object, fill_cache: Flag) -> bytes | None:
+        view = self._view()
+        lookup = Lookup(as_key(key), self._sequence(view), bool(fill_cache))
+        self._look_up(view, lookup)
+        return lookup.value
+
+    def _look_up(self, view: View, lookup: Lookup) -> None:
+        raise NotImplementedError
+
+    def _view(self) -> View:
+        moment = self._moment
+        return self._store.current_view() if moment is None else self._store.view_at(moment)
+
+    def _sequence(self, view: View) -> i64:
+        return view.memtable.sequence if self._moment is None else self._moment.sequence
+
+    def _scan(self, low: bytes | None, high: bytes | None, fill_cache: Flag) -> Scan:
+        view = self._view()
+        return self._store.new_scan(view, self._sequence(view), low, high, bool(fill_cache))
+
+    def _range(
+        self,
+        start: object,
+        stop: object,
+        prefix: object,
+        reverse: Flag,
+        fill_cache: Flag,
+        yields: i64,
+    ) -> RangeIterator[Any]:
+        low, high, stem = as_bound(start), as_bound(stop), as_bound(prefix)
+        if stem is not None and self._store.order.bytewise:
+            end = prefix_end(stem)
+            low = stem if low is None else max(low, stem)
+            high = end if high is None else high if end is None else min(high, end)
+            stem = None
+        scan = self._scan(low, high, fill_cache)
+        origin = high if reverse else low
+        return RangeIterator(
+            Lease(self, self._store, scan), scan, origin, bool(reverse), yields, stem
+        )
+
+
+publish(Readable)

@@ -1,0 +1,117 @@
+"""Reading a database whose comparator we lack, or that does not open."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import os
+from collections.abc import Generator
+
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory
+from minilsm.db.lifecycle.capture import Capture
+from minilsm.db.lifecycle.recovery import Replay
+from minilsm.db.rescue.evidence import DataFile, Evidence
+from minilsm.db.rescue.salvage import OnDamage
+from minilsm.db.rescue.sorter import Sorter
+from minilsm.db.version.manifest import explain_missing
+from minilsm.db.version.recognition import check_contents, check_names, require_database
+from minilsm.errors import CorruptionError, NotFoundError, StaleError, StorageError, describe
+from minilsm.keys import PUT, Order
+from minilsm.public import publish
+
+
+def read_items(
+    path: str | os.PathLike[str], salvage: bool = False, *, on_damage: OnDamage | None = None
+) -> Generator[tuple[bytes, bytes], None, None]:
+    """Yield the newest (key, value) of each key in bytewise order, whatever the comparator.
+
+    Keys count as one only if their bytes are equal. The database is not changed; a copy of its
+    data is made in the temporary directory.
+
+    With salvage=True it needs no CURRENT, MANIFEST or log, and yields the newest version that is
+    readable. Each thing that is not goes to on_damage(CorruptionError), or is logged as a warning.
+    """
+    directory = Directory(path)
+    with Sorter() as sorter:
+        if salvage:
+            note = on_damage or log_damage
+            live, others = survey(directory, note)
+            for other in others:
+                reason = (
+                    "it has a name that is not the store's; `minilsm history` lists its entries"
+                )
+                note(CorruptionError(reason, other.path))
+            for number, file in enumerate(live):
+                add_file(sorter, number, file, note)
+        else:
+            _add_database(sorter, directory)
+        previous = None
+        for row in sorter.rows():
+            if row.key != previous and -row.age & 0xFF == PUT:
+                yield row.key, sorter.value(row)
+            previous = row.key
+
+
+def log_damage(problem: CorruptionError) -> None:
+    logging.getLogger("minilsm").warning("%s", describe(problem))
+
+
+def survey(directory: Directory, note: OnDamage) -> tuple[list[DataFile], list[DataFile]]:
+    """The files that hold the database's data, and those under other names that are left out."""
+    check_names(directory)
+    check_contents(directory)
+    evidence = Evidence(directory, None)
+    live, others = evidence.data_files, evidence.lookalikes
+    if not (evidence.files or others):
+        raise NotFoundError(f"there is no database at {directory.path}")
+    for problem in evidence.problems:
+        note(problem)
+    if evidence.is_whole:
+        return live, others
+    for other in others:
+        note(
+            CorruptionError(
+                f"it looks like a {other.kind} that is missing, and is read", other.path
+            )
+        )
+    return live + others, []
+
+
+def add_file(sorter: Sorter, number: int, file: DataFile, note: OnDamage) -> None:
+    try:
+        for offset, entry in file.entries(note):
+            if file.wanted is None or file.wanted(entry):
+                sorter.add(entry[0], entry[1], number, offset, entry[2])
+    except StorageError as error:
+        if error.errno == errno.ENOENT:
+            raise StaleError(f"a writer has removed {file.path} meanwhile; read again") from None
+        if error.filename != file.path:
+            raise
+        note(CorruptionError(f"it cannot be read to its end: {error.strerror}", file.path))
+
+
+def _refuse(problem: CorruptionError) -> None:
+    raise problem
+
+
+def _add_database(sorter: Sorter, directory: Directory) -> None:
+    require_database(directory)
+    with Capture(directory) as capture:
+        replay = Replay(capture, Order())
+    replay.warn()
+    memtable = replay.memtable
+    for key, tag, value in zip(memtable.keys, memtable.tags, memtable.values, strict=True):
+        sorter.add(key, tag, 0, 0, value or b"")
+    for number in sorted(capture.manifest.table_numbers()):
+        try:
+            table = DataFile(filenames.TABLE, directory.find_table(number))
+            for offset, (key, tag, value) in table.entries(_refuse):
+                sorter.add(key, tag, number, offset, value)
+        except StorageError as error:
+            if error.errno != errno.ENOENT:
+                raise
+            raise explain_missing(directory, number) from None
+
+
+publish(read_items)

@@ -1,0 +1,124 @@
+"""Decoding one file into plain records."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.log.batch import decode_batch
+from minilsm.db.rescue.salvage import (
+    DamagedFile,
+    Entry,
+    TableFile,
+    batch_entries,
+    ignore,
+    kind_by_contents,
+    records,
+    size_of_block_at,
+)
+from minilsm.db.version.edit import VersionEdit, decode_edit
+from minilsm.db.version.recognition import is_rocksdb_table
+from minilsm.errors import CorruptionError, UnsupportedError
+from minilsm.keys import PUT
+from minilsm.public import publish
+
+Record = dict[str, Any]
+
+_NAMES = {  # in lost/, a number may follow
+    filenames.TABLE: r"\.(ldb|sst)(\.[0-9]+)?$",
+    filenames.LOG: r"\.log(\.[0-9]+)?$",
+    filenames.MANIFEST: "^MANIFEST",
+}
+_LARGEST_FIRST_BLOCK = 1 << 23
+
+
+def dump(path: str | os.PathLike[str]) -> Iterator[Record]:
+    """Decode a table, log or MANIFEST, whatever it is called, into dicts with a "type".
+
+    The types are block, batch and edit, each followed by what it holds (put, delete, add_table,
+    delete_table, compact_pointer), and damage for what had to be skipped.
+    """
+    problems: list[CorruptionError] = []
+    with fs.ReadFile(os.fsdecode(path)) as opened:
+        for record in _DECODERS[_kind(opened)](DamagedFile(opened, problems.append)):
+            yield from _damage(problems)
+            yield record
+    yield from _damage(problems)
+
+
+def _kind(opened: fs.ReadFile) -> str:
+    file = DamagedFile(opened, ignore)
+    kind = kind_by_contents(file)
+    if kind in (None, filenames.TABLE) and is_rocksdb_table(file.path):
+        raise UnsupportedError(f"{file.path} is a RocksDB or Pebble table; `sst_dump` reads those")
+    if kind is not None:
+        return kind
+    # It is empty or damaged, or none of ours.
+    for kind, name in _NAMES.items():
+        if re.search(name, os.path.basename(file.path)):
+            return kind
+    if size_of_block_at(file, 0, _LARGEST_FIRST_BLOCK) is not None:
+        return filenames.TABLE
+    if next(records(file, decode_batch), None):
+        return filenames.LOG
+    if next(records(file, decode_edit), None):
+        return filenames.MANIFEST
+    raise UnsupportedError(f"{file.path} is not a table, log or MANIFEST")
+
+
+def _damage(problems: list[CorruptionError]) -> Iterator[Record]:
+    while problems:
+        problem = problems.pop(0)
+        yield {"type": "damage", "offset": problem.offset, "reason": problem.reason}
+
+
+def _entries(entries: list[Entry]) -> Iterator[Record]:
+    for key, tag, value in entries:
+        if tag & 0xFF == PUT:
+            yield {"type": "put", "sequence": tag >> 8, "key": key, "value": value}
+        else:
+            yield {"type": "delete", "sequence": tag >> 8, "key": key}
+
+
+def _table(file: DamagedFile) -> Iterator[Record]:
+    for offset, size, codec, _, entries in TableFile(file).blocks():
+        yield {"type": "block", "offset": offset, "size": size, "codec": codec}
+        yield from _entries(entries)
+
+
+def _log(file: DamagedFile) -> Iterator[Record]:
+    for offset, entries in records(file, batch_entries):
+        yield {"type": "batch", "offset": offset, "count": len(entries)}
+        yield from _entries(entries)
+
+
+def _manifest(file: DamagedFile) -> Iterator[Record]:
+    for offset, edit in records(file, decode_edit):
+        yield {"type": "edit", "offset": offset, **edit.scalars()}
+        yield from _changes(edit)
+
+
+def _changes(edit: VersionEdit) -> Iterator[Record]:
+    for level, key in edit.compact_pointers:
+        yield {"type": "compact_pointer", "level": level, "key": key}
+    for level, number in edit.deleted:
+        yield {"type": "delete_table", "level": level, "number": number}
+    for level, file in edit.added:
+        yield {
+            "type": "add_table",
+            "level": level,
+            "number": file.number,
+            "size": file.size,
+            "smallest": file.smallest,
+            "largest": file.largest,
+        }
+
+
+_DECODERS = {filenames.TABLE: _table, filenames.LOG: _log, filenames.MANIFEST: _manifest}
+
+
+publish(dump)

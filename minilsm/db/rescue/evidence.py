@@ -1,0 +1,222 @@
+"""What can still be learnt from CURRENT and the MANIFEST: the key order, and which files are live.
+
+An obsolete table that was not yet deleted may hold a value whose deletion has since been compacted
+away, and reading it would bring that value back. So a table that the MANIFEST does not list is read
+only where the MANIFEST may have lost it, and a problem then says which keys that can affect.
+"""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory
+from minilsm.db.rescue.salvage import (
+    DamagedFile,
+    Entry,
+    OnDamage,
+    TableFile,
+    batch_entries,
+    ignore,
+    key_range,
+    kind_by_contents,
+    records,
+)
+from minilsm.db.version.edit import FileMeta, decode_edit
+from minilsm.db.version.manifest import Manifest, check_comparator, read_current
+from minilsm.db.version.recognition import own_files
+from minilsm.errors import CorruptionError, StorageError
+from minilsm.keys import BYTEWISE_NAME, Order
+
+_NAME_OFFSET = 9  # in a MANIFEST: after the record's header, the field's tag and its length
+_ANY_KEY = "so any key may be missing or show an older value"
+
+
+class DataFile(NamedTuple):
+    """A table or a log."""
+
+    kind: str
+    path: str
+    number: int | None = None  # None if it is not named as one
+    known_size: int = 0
+    wanted: Callable[[Entry], bool] | None = None  # None for all of its entries
+
+    def entries(self, note: OnDamage) -> Iterator[tuple[int, Entry]]:
+        """Each readable entry, wanted or not, with the offset of its block or record."""
+        with fs.ReadFile(self.path) as opened:
+            if self.kind == filenames.TABLE:
+                blocks = TableFile(DamagedFile(opened, note)).blocks()
+                groups: Iterator[tuple[int, list[Entry]]] = (
+                    (it.offset, it.entries) for it in blocks
+                )
+            else:
+                file = DamagedFile(opened, lambda problem: note(_with(problem, _ANY_KEY)))
+                groups = records(file, batch_entries, self.known_size)
+            for offset, entries in groups:
+                for entry in entries:
+                    yield offset, entry
+
+
+def _with(problem: CorruptionError, consequence: str) -> CorruptionError:
+    return CorruptionError(f"{problem.reason}, {consequence}", problem.path, problem.offset)
+
+
+def recognise(paths: list[str]) -> list[DataFile]:
+    """Those that are tables or logs by their contents."""
+    found = []
+    for path in filter(fs.is_file, paths):
+        try:
+            with fs.ReadFile(path) as file:
+                kind = kind_by_contents(DamagedFile(file, ignore))
+        except StorageError as error:
+            if error.errno not in (errno.EACCES, errno.ENOENT):
+                raise
+        else:
+            if kind in (filenames.TABLE, filenames.LOG):
+                found.append(DataFile(kind, path))
+    return found
+
+
+class Evidence:
+    """With an `order`, it refuses a database that has another."""
+
+    def __init__(self, directory: Directory, order: Order | None) -> None:
+        self.problems: list[CorruptionError] = []
+        self.manifest = Manifest(directory.current)  # the sum of all intact edits
+        self.is_whole = False  # no edit, log or table is lost, as far as can be told
+        self._directory = directory
+        self._deleted: set[int] = set()
+        self._trusted_below = 0  # the MANIFEST knows the fate of the tables before this number
+        files = directory.files()
+        self._read_manifest([it[2] for it in files if it[1] == filenames.MANIFEST], order)
+        self.files = own_files(files, self.manifest.next_file_number)
+        # Opening a LOCK file, and closing it, would release a lock that this process has on it.
+        others = {directory.join(it) for it in fs.list_dir(directory.path) if it != "LOCK"}
+        self.lookalikes = recognise(sorted(others - {path for _, _, path in self.files}))
+        self._order = order or (Order() if self.manifest.comparator == BYTEWISE_NAME else None)
+        self.data_files = self._find_live_files()
+
+    def _read_manifest(self, paths: list[str], order: Order | None) -> None:
+        directory, problem = self._directory, None
+        try:
+            if not fs.exists(directory.current):
+                raise CorruptionError("it is missing", directory.current)
+            paths = [read_current(directory, lambda path: fs.ReadFile(path).read(0, 0))[0]]
+        except CorruptionError as error:
+            problem = error
+        damage: list[CorruptionError] = []
+        for path in reversed(paths):  # a newer one may have been in the making
+            self.manifest, self._deleted, self._trusted_below = Manifest(path), set(), 0
+            damage = self._fold(path)
+            if order is not None:
+                check_comparator(
+                    self.manifest.comparator or _damaged_name(path, order), order, path
+                )
+            if self.manifest.is_complete():
+                break
+        self.is_whole = self.manifest.is_complete() and not damage
+        self.problems += [problem, *damage] if problem else damage
+        if not self._trusted_below:
+            lack = CorruptionError("it has no complete record", self.manifest.path, 0)
+            last = self.problems.pop() if self.problems else lack
+            why = "and obsolete files cannot be told from live ones"
+            self.problems.append(_with(last, f"{why}, so any key may show an older value"))
+
+    def _fold(self, path: str) -> list[CorruptionError]:
+        damage: list[CorruptionError] = []
+        with fs.ReadFile(path) as file:
+            for _, edit in records(DamagedFile(file, damage.append), decode_edit):
+                self.manifest.apply(edit)
+                self._deleted |= {number for _, number in edit.deleted}
+                self._deleted -= {it.number for _, it in edit.added}  # moved, not deleted
+                if not damage and self.manifest.is_complete():
+                    self._trusted_below = self.manifest.next_file_number
+        return damage
+
+    def _find_live_files(self) -> list[DataFile]:
+        manifest, listed = self.manifest, self.manifest.table_numbers()
+        tables = {n: path for n, kind, path in reversed(self.files) if kind == filenames.TABLE}
+        logs = {n: path for n, kind, path in self.files if kind == filenames.LOG}
+        live = [DataFile(filenames.TABLE, tables[n], n) for n in sorted(listed & tables.keys())]
+        missing = []
+        for file in manifest.files.values():
+            if file.number not in tables:
+                if renamed := self._find_renamed(file):
+                    live.append(renamed)
+                else:
+                    missing.append(file)
+                    reason = (
+                        f"the table is missing, with the {key_range(file.smallest, file.largest)}"
+                    )
+                    self.problems.append(
+                        CorruptionError(reason, self._directory.table(file.number))
+                    )
+        was_closed = manifest.note is not None and manifest.note.closed
+        if manifest.log_number not in (0, *logs):
+            was_empty = was_closed and not manifest.known_size(manifest.log_number)
+            reason = "the log is missing, " + ("and was empty" if was_empty else _ANY_KEY)
+            self.problems.append(CorruptionError(reason, self._directory.log(manifest.log_number)))
+            self.is_whole = False
+        if not self.is_whole or (missing and not was_closed):
+            for number in sorted(tables.keys() - listed - self._deleted):
+                live.append(self._unlisted(number, tables[number], missing))
+        self.is_whole &= not missing
+        return live + [
+            DataFile(filenames.LOG, path, number, manifest.known_size(number))
+            for number, path in logs.items()
+            if manifest.needs_log(number)
+        ]
+
+    def _unlisted(self, number: int, path: str, missing: list[FileMeta]) -> DataFile:
+        table, order = DataFile(filenames.TABLE, path, number), self._order
+        if number >= self._trusted_below:
+            if self._trusted_below and (ends := _ends(table)):
+                keys = key_range(ends[0][0], ends[1][0])
+                reason = f"the MANIFEST does not list it; it is read all the same, for the {keys}"
+                self.problems.append(CorruptionError(reason, path))
+            return table
+
+        # Most likely obsolete. It may also have been in the making when the last edit was written.
+        def wanted(entry: Entry) -> bool:
+            return entry[1] >> 8 > (self.manifest.last_sequence or 0) or any(
+                order
+                and order.compare(it.smallest, entry[0]) <= 0 <= order.compare(it.largest, entry[0])
+                for it in missing
+            )
+
+        return table._replace(wanted=wanted)
+
+    def _find_renamed(self, file: FileMeta) -> DataFile | None:
+        stated = (file.smallest, file.smallest_tag), (file.largest, file.largest_tag)
+        for other in self.lookalikes:
+            if fs.file_size(other.path) == file.size and _ends(other) == stated:
+                self.lookalikes.remove(other)
+                reason = f"this is the missing table {file.number} under another name, and is read"
+                self.problems.append(CorruptionError(reason, other.path))
+                return other
+        return None
+
+
+def _ends(table: DataFile) -> tuple[tuple[bytes, int], tuple[bytes, int]] | None:
+    """The key and tag of its first and last readable entry."""
+    first = last = None
+    for _, entry in table.entries(ignore):
+        first, last = first or entry[:2], entry[:2]
+    return (first, last) if first and last else None
+
+
+def _damaged_name(path: str, order: Order) -> bytes | None:
+    """The record that names the order is damaged. It may still plainly name another."""
+    with fs.ReadFile(path) as file:
+        data = DamagedFile(file, ignore).read(0, _NAME_OFFSET + 256)
+    if len(data) <= _NAME_OFFSET or data[_NAME_OFFSET - 2] != 1:
+        return None
+    name = data[_NAME_OFFSET : _NAME_OFFSET + data[_NAME_OFFSET - 1]]
+    differences = sum(a != b for a, b in zip(data[_NAME_OFFSET:], order.name, strict=False))
+    unprintable = sum(not 32 <= byte < 127 for byte in name)
+    # A few wrong bytes in our own name are not another's.
+    is_another = differences > len(order.name) // 4 and unprintable <= 1
+    return name if is_another and len(name) == data[_NAME_OFFSET - 1] else None

@@ -1,0 +1,82 @@
+"""Every version of every key that is still on the disk."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Generator
+from dataclasses import dataclass
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.arguments import Data, as_bound
+from minilsm.db.filenames import Directory
+from minilsm.db.rescue.any_order import add_file, log_damage, survey
+from minilsm.db.rescue.evidence import DataFile, recognise
+from minilsm.db.rescue.salvage import Entry, OnDamage, ignore
+from minilsm.db.rescue.sorter import Sorter
+from minilsm.errors import NotFoundError
+from minilsm.keys import PUT
+from minilsm.public import publish
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """One stored version of a key."""
+
+    key: bytes
+    value: bytes | None  # None for a deletion
+    sequence: int
+    file: str
+    offset: int  # of its table block or log record
+    live: bool  # this is the value that the database holds; a deletion never is
+
+
+def history(
+    path: str | os.PathLike[str], key: Data | None = None, *, on_damage: OnDamage | None = None
+) -> Generator[Record, None, None]:
+    """Yield each version that is on the disk, of all keys or one: by key, then newest first.
+
+    Deleted and overwritten values are there until a compaction drops them. Obsolete files and
+    those in lost/ are read too. Otherwise it reads as read_items(path, salvage=True) does.
+    """
+    directory, note, only = Directory(path), on_damage or log_damage, as_bound(key)
+    kept = recognise(
+        [os.path.join(directory.lost, it) for it in sorted(fs.list_dir(directory.lost))]
+    )
+    try:
+        live, others = survey(directory, note)
+    except NotFoundError:
+        if not kept:
+            raise
+        live, others = [], []
+    seen = {it.path for it in live + others}
+    for _, kind, file in directory.files():
+        if kind in (filenames.TABLE, filenames.LOG) and file not in seen:
+            others.append(DataFile(kind, file))
+    files = live + others + kept
+
+    def wanted(entry: Entry) -> bool:
+        return only is None or entry[0] == only
+
+    with Sorter() as sorter:
+        for number, source in enumerate(files):
+            is_live = number < len(live)  # of the others, damage is no news
+            add_file(sorter, number, source._replace(wanted=wanted), note if is_live else ignore)
+        decided = None  # the last key whose newest version in a live file has been seen
+        for row in sorter.rows():
+            source, tag = files[row.source], -row.age
+            decides = row.key != decided and row.source < len(live)
+            decides = decides and (source.wanted is None or source.wanted((row.key, tag, b"")))
+            if decides:
+                decided = row.key
+            yield Record(
+                key=row.key,
+                value=sorter.value(row) if tag & 0xFF == PUT else None,
+                sequence=tag >> 8,
+                file=source.path,
+                offset=row.offset,
+                live=decides and tag & 0xFF == PUT,
+            )
+
+
+publish(Record, history)

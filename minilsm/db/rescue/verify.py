@@ -1,0 +1,159 @@
+"""Checking a whole database, and listing all that is wrong with it."""
+
+from __future__ import annotations
+
+import errno
+import os
+
+from minilsm import fs
+from minilsm.coding import hash32
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory
+from minilsm.db.lifecycle.capture import Capture
+from minilsm.db.lifecycle.recovery import Replay
+from minilsm.db.options import Options
+from minilsm.db.rescue.salvage import (
+    DamagedFile,
+    DataBlock,
+    Entry,
+    Progress,
+    Report,
+    TableFile,
+    batch_entries,
+    in_order,
+    records,
+)
+from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.manifest import missing_table, read_manifest
+from minilsm.db.version.recognition import check_contents, own_files, require_database
+from minilsm.errors import CorruptionError, StorageError
+from minilsm.keys import Comparator, Order
+from minilsm.public import publish
+from minilsm.table.reader import is_stated_size
+
+
+def verify(
+    path: str | os.PathLike[str],
+    *,
+    comparator: Comparator | None = None,
+    progress: Progress | None = None,
+) -> Report:
+    """Check every checksum, the order of all keys, and the levels' invariants.
+
+    It changes nothing and may run beside a writer. A log's torn last record, which a crash may
+    leave, is no problem. progress(done, total) is told of the bytes.
+    """
+    check = _Check(Directory(path), Options({"comparator": comparator}).order)
+    tables = check.manifest_and_logs()
+    total, done = sum(size for _, size, _ in tables), 0
+    for number, size, file in tables:
+        check.table(number, file)
+        done += size
+        if progress:
+            progress(done, total)
+    return Report(problems=tuple(check.problems), files=check.files, entries=check.entries)
+
+
+class _Check:
+    def __init__(self, directory: Directory, order: Order) -> None:
+        self.directory = directory
+        self.order = order
+        self.problems: list[CorruptionError] = []
+        self.files = self.entries = 0
+
+    def manifest_and_logs(self) -> list[tuple[int, int, FileMeta | None]]:
+        """Return the number, size and MANIFEST entry of each table that is to be checked."""
+        try:
+            require_database(self.directory)
+            capture = Capture(self.directory)
+        except CorruptionError as error:
+            check_contents(self.directory)
+            self.problems.append(error)
+            return self._all_files()
+        with capture:
+            try:
+                capture.manifest.version(self.order)
+            except CorruptionError as error:
+                self.problems.append(error)
+            known = len(self.problems)
+            for number, log in sorted(capture.logs.items()):
+                self._log(log, capture.manifest.known_size(number))
+            if len(self.problems) == known:
+                self._replay(capture)
+        return [(file.number, file.size, file) for file in capture.manifest.files.values()]
+
+    def table(self, number: int, file: FileMeta | None) -> None:
+        try:
+            opened = fs.ReadFile(self.directory.find_table(number))
+        except StorageError as error:
+            if error.errno != errno.ENOENT:
+                raise
+            if file and number in read_manifest(self.directory).table_numbers():
+                self.problems.append(missing_table(self.directory, number))
+            return  # otherwise a writer has compacted it away meanwhile
+        with opened:
+            self._table(opened, file)
+
+    def _table(self, opened: fs.ReadFile, file: FileMeta | None) -> None:
+        known = len(self.problems)
+        table = TableFile(DamagedFile(opened, self.problems.append))
+        self.files += 1
+        first: Entry | None = None
+        previous: DataBlock | None = None
+        for block in table.blocks():
+            if not block.entries:
+                continue
+            self.entries += len(block.entries)
+            first = first or block.entries[0]
+            if reason := self._block_problem(table, previous, block):
+                self.problems.append(CorruptionError(reason, table.path, block.offset))
+            previous = block
+        if file and len(self.problems) == known:
+            found = first and previous and (*first[:2], *previous.entries[-1][:2])
+            stated = file.smallest, file.smallest_tag, file.largest, file.largest_tag
+            if found != stated or not is_stated_size(table.size, file.size):
+                reason = "its size or key range is not what the MANIFEST says"
+                self.problems.append(CorruptionError(reason, table.path))
+
+    def _block_problem(
+        self, table: TableFile, previous: DataBlock | None, block: DataBlock
+    ) -> str | None:
+        order, entries = self.order, block.entries
+        run = previous.entries[-1:] + entries if previous else entries
+        if not all(in_order(run[i - 1], run[i], order) for i in range(1, len(run))):
+            return "keys are out of order"
+        floor, ceiling = previous.index_key if previous else None, block.index_key
+        if (floor is not None and order.compare(entries[0][0], floor) < 0) or (
+            ceiling is not None and order.compare(entries[-1][0], ceiling) > 0
+        ):
+            return "the index does not lead to this block's keys"
+        if table.filter and order.bytewise:
+            if not all(table.filter.may_contain(block.offset, hash32(it[0])) for it in entries):
+                return "the filter rejects a key of this block"
+        return None
+
+    def _all_files(self) -> list[tuple[int, int, FileMeta | None]]:
+        tables: list[tuple[int, int, FileMeta | None]] = []
+        for number, kind, path in own_files(self.directory.files()):
+            if kind == filenames.TABLE:
+                tables.append((number, fs.file_size(path), None))
+            elif kind == filenames.LOG:
+                with fs.ReadFile(path) as log:
+                    self._log(log, 0)
+        return tables
+
+    def _log(self, log: fs.ReadFile, known_size: int) -> None:
+        self.files += 1
+        file = DamagedFile(log, self.problems.append)
+        for _, entries in records(file, batch_entries, known_size, note_torn=False):
+            self.entries += len(entries)
+
+    def _replay(self, capture: Capture) -> None:
+        try:
+            for path in Replay(capture, self.order).cut_logs:
+                self.problems.append(CorruptionError("writes before this log are lost", path))
+        except CorruptionError as error:
+            self.problems.append(error)
+
+
+publish(verify)

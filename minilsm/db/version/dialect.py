@@ -1,0 +1,73 @@
+"""How to write so that the database's owner can still read it.
+
+**The codec**, when the caller names none. A database that minilsm created, or has written tables
+to, has it noted in the MANIFEST. In any other, the newest table with a compressed block decides.
+If there is none the owner could be LevelDB, which lacks zlib, or Minecraft, which lacks snappy;
+both read uncompressed blocks.
+
+**The tables' ending.** Every LevelDB reads .sst, and Java's knows no other. It is also the one
+that leaves no LOG file, which decides for a database that has no tables yet.
+
+**The log** is not mapped once another program has written here. A record that a kill cuts short
+then ends the file, which all of them accept; in front of zeros, a strict reader calls it damage.
+"""
+
+from __future__ import annotations
+
+import errno
+
+from minilsm import fs
+from minilsm.db.filenames import TABLE, Directory, Numbered
+from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.manifest import Manifest
+from minilsm.db.version.note import Note
+from minilsm.db.version.table_cache import TableCache
+from minilsm.errors import CorruptionError, StorageError, UnsupportedError
+from minilsm.table.compression import CODECS, NONE
+from minilsm.table.reader import Table
+
+_SAMPLED_TABLES = 16
+
+
+def wrote_last(manifest: Manifest, directory: Directory) -> bool:
+    """Whether minilsm did."""
+    if manifest.note is not None:
+        return True
+    return manifest.predates_notes and not fs.exists(directory.join("LOG"))
+
+
+def dialect_of(manifest: Manifest, directory: Directory, files: list[Numbered]) -> Note:
+    """The note for the next writer to start from."""
+    note = manifest.note
+    if note is None:
+        shared = not wrote_last(manifest, directory)
+        note = Note(sst=shared and not fs.exists(directory.join("LOG")), shared=shared)
+    live = manifest.table_numbers() or {it[0] for it in files}
+    endings = {path[-4:] for number, kind, path in files if kind == TABLE and number in live}
+    return note._replace(
+        codec=manifest.codec if manifest.codec in CODECS else None,
+        sst=".sst" in endings if endings else note.sst,
+    )
+
+
+def detect_codec(files: list[FileMeta], tables: TableCache) -> str | None:
+    newest_first = sorted(files, key=lambda file: -file.number)
+    spread = newest_first[:: len(files) // _SAMPLED_TABLES + 1]
+    for file in spread:
+        try:
+            codec = tables.with_table(file, _codec_of)
+        except (CorruptionError, UnsupportedError):
+            continue
+        except StorageError as error:  # one bad sector must not stop every flush
+            if error.errno != errno.EIO:
+                raise
+            continue
+        if codec != NONE:
+            return codec
+    return None
+
+
+def _codec_of(table: Table) -> str:
+    blocks = int(len(table.offsets))
+    codecs = (table.codec(number) for number in range(0, blocks, blocks // 4 + 1))
+    return next((codec for codec in codecs if codec != NONE), NONE)

@@ -1,0 +1,146 @@
+"""Reading CURRENT and the MANIFEST that it names."""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Callable
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory
+from minilsm.db.log.damage import TORN, Fault, diagnose
+from minilsm.db.log.records import read_bytes
+from minilsm.db.version.edit import FileMeta, VersionEdit, decode_edit
+from minilsm.db.version.note import Note
+from minilsm.db.version.recognition import refuse
+from minilsm.db.version.version import Version
+from minilsm.errors import (
+    CorruptionError,
+    Error,
+    RocksDBField,
+    StaleError,
+    StorageError,
+    UnsupportedError,
+)
+from minilsm.keys import Order
+
+
+def read_current(
+    directory: Directory, read: Callable[[str], bytes] = fs.read_file
+) -> tuple[str, bytes]:
+    """Return the current MANIFEST's path and bytes."""
+    text = fs.read_file(directory.current)
+    while True:
+        name = (
+            text.decode("latin-1").removesuffix("\n").removesuffix("\r")
+        )  # as Git on Windows leaves it
+        parsed = filenames.parse(name)
+        if not text.endswith(b"\n") or not parsed or parsed[0] != filenames.MANIFEST:
+            raise CorruptionError("it does not name a MANIFEST", directory.current, 0)
+        try:
+            return directory.join(name), read(directory.join(name))
+        except StorageError as error:
+            if error.errno != errno.ENOENT:
+                raise
+        before, text = text, fs.read_file(directory.current)
+        if text == before:  # and not a live writer that has just moved on
+            raise CorruptionError(f"it names {name}, which is missing", directory.current, 0)
+
+
+def check_comparator(stored: bytes | None, order: Order, where: str) -> None:
+    if stored is not None and stored != order.name:
+        theirs, ours = (it.decode(errors="backslashreplace") for it in (stored, order.name))
+        raise UnsupportedError(
+            f"{where} is ordered by the comparator {theirs!r}, not by {ours!r}; "
+            "read it with `minilsm export`, with --salvage if it is damaged, "
+            "or give DB.open that comparator"
+        )
+
+
+class Manifest:
+    """The sum of a MANIFEST's edits. It needs no key order until version() is called."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.comparator: bytes | None = None
+        self.codec: str | None = None
+        self.note: Note | None = None  # of the last edit, so None if another program wrote that
+        self.predates_notes = False  # written by minilsm 0.1, or copied from that by goleveldb
+        self.log_number = 0
+        self.prev_log_number = 0
+        self.next_file_number = 0
+        self.last_sequence: int | None = None
+        self.files: dict[tuple[int, int], FileMeta] = {}  # by level and number
+        self.torn: Fault | None = None
+
+    def apply(self, edit: VersionEdit) -> None:
+        for field, value in edit.scalars().items():
+            if field != "note":
+                setattr(self, field, value)
+        self.note = edit.note
+        self.predates_notes |= edit.predates_notes and edit.next_file_number is not None
+        for level_and_number in edit.deleted:
+            self.files.pop(level_and_number, None)
+        for level, file in edit.added:
+            self.files[level, file.number] = file
+
+    def is_complete(self) -> bool:
+        return self.next_file_number > 0 and self.last_sequence is not None
+
+    def known_size(self, log_number: int) -> int:
+        """How many bytes of a log are known to have been whole records."""
+        return self.note.log_size if self.note and log_number == self.log_number else 0
+
+    def unordered_below(self) -> int:
+        return self.note.unordered_below if self.note else max(self.table_numbers(), default=-1) + 1
+
+    def table_numbers(self) -> set[int]:
+        return {number for _, number in self.files}
+
+    def needs_log(self, number: int) -> bool:
+        return number >= self.log_number or number == self.prev_log_number
+
+    def version(self, order: Order) -> Version:
+        check_comparator(self.comparator, order, self.path)
+        edit = VersionEdit()
+        edit.added.extend((level, file) for (level, _), file in self.files.items())
+        empty = Version(order, [], self.log_number, self.last_sequence or 0, self.unordered_below())
+        version = empty.apply(edit)
+        if problem := version.misordered():
+            raise CorruptionError(problem, self.path)
+        return version
+
+
+def parse_manifest(directory: Directory, path: str, data: bytes) -> Manifest:
+    manifest, reader = Manifest(path), read_bytes(data)
+    while (record := reader.read()) is not None:
+        try:
+            manifest.apply(decode_edit(record))
+        except RocksDBField:
+            refuse(directory, path)
+        except CorruptionError as error:
+            raise CorruptionError(error.reason, path, reader.start) from None
+    manifest.torn = fault = diagnose(reader)
+    if fault and fault.kind != TORN:  # each edit is synced, so there can be no holes
+        raise CorruptionError("a record is damaged", path, fault.offset)
+    if not manifest.is_complete():
+        raise CorruptionError("it has no complete record of the database", path, reader.stop)
+    return manifest
+
+
+def read_manifest(directory: Directory) -> Manifest:
+    return parse_manifest(directory, *read_current(directory))
+
+
+def missing_table(directory: Directory, number: int) -> CorruptionError:
+    return CorruptionError("the table is missing", directory.table(number))
+
+
+def explain_missing(directory: Directory, number: int) -> Error:
+    """For a reader that cannot find its table: has the writer moved on, or is the table lost?"""
+    path = directory.find_table(number)
+    if fs.exists(path) or not fs.exists(directory.current):
+        return StaleError(f"{directory.path} has been replaced; call refresh() and read again")
+    if number in read_manifest(directory).table_numbers():
+        return missing_table(directory, number)
+    return StaleError(f"the writer has compacted {path} away; call refresh() and read again")

@@ -1,0 +1,184 @@
+"""Telling what a directory holds: a LevelDB database, the remains of one, or something else.
+
+RocksDB and Pebble use LevelDB's file names. Taken for a damaged LevelDB, either would be repaired
+into an empty database, so every sign of them is a reason to refuse.
+"""
+
+from __future__ import annotations
+
+import errno
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.filenames import Directory, Numbered
+from minilsm.db.log.records import LogReader, starts_with_fragment
+from minilsm.db.version.edit import decode_edit
+from minilsm.errors import (
+    CorruptionError,
+    NotFoundError,
+    RocksDBField,
+    StorageError,
+    UnsupportedError,
+)
+from minilsm.table.format import FOOTER_SIZE, MAGIC, decode_footer
+from minilsm.table.index import read_metaindex
+
+# A database's numbers never run this far ahead of its MANIFEST. A date or a time in a name does.
+_HORIZON = 100_000
+_LARGEST_ADOPTED = 10**18  # which leaves room to go on counting
+
+_OTHER_MAGIC = (
+    bytes.fromhex("f7cff485b741e288"),  # RocksDB's block-based tables,
+    bytes.fromhex("6495bf6396224282"),  # plain,
+    bytes.fromhex("b8138f7aeb18344f"),  # old plain
+    bytes.fromhex("7378f1c5d0896792"),  # and cuckoo
+    bytes.fromhex("f09faab3f09faab3"),  # Pebble's
+)
+_TELLING_FILES = {  # a name, and what such a file holds
+    re.compile("OPTIONS-[0-9]+"): rb"(?s).*(rocksdb|pebble)_version",
+    re.compile("IDENTITY"): rb"[0-9a-f-]{16,64}\s*\Z",
+    re.compile(r"marker\.(manifest|format-version)\.[0-9]+\..+"): rb"",
+}
+
+
+def refuse(directory: Directory, sign: str) -> NoReturn:
+    raise UnsupportedError(
+        f"{directory.path} is a RocksDB or Pebble database, not a LevelDB one, going by {sign}; "
+        "nothing was changed, and their own tools (`ldb`, `pebble`) can read it"
+    )
+
+
+@contextmanager
+def _if_readable() -> Iterator[None]:
+    """A file that is gone or damaged is no sign of anything."""
+    try:
+        yield
+    except StorageError as error:
+        if error.errno not in (errno.ENOENT, errno.EISDIR, errno.EIO):
+            raise
+
+
+def check_names(directory: Directory) -> None:
+    names = fs.list_dir(directory.path)
+    if "IDENTITY" in names and any(name.startswith("OPTIONS-") for name in names):
+        refuse(directory, "IDENTITY and OPTIONS")
+    for pattern, contents in _TELLING_FILES.items():
+        for name in filter(pattern.fullmatch, names):
+            with _if_readable(), fs.ReadFile(directory.join(name)) as file:
+                if re.match(contents, file.read(0, 4096)):
+                    refuse(directory, name)
+
+
+def check_contents(directory: Directory) -> None:
+    """For whoever is about to write or delete where minilsm was not the last writer."""
+    for _, kind, path in directory.files():
+        with _if_readable():
+            if kind == filenames.TABLE and is_rocksdb_table(path):
+                refuse(directory, path)
+            if kind == filenames.MANIFEST and _is_rocksdb_manifest(path):
+                refuse(directory, path)
+
+
+def is_rocksdb_table(path: str) -> bool:
+    with fs.ReadFile(path) as file, suppress(CorruptionError):
+        size = file.size()
+        footer = file.read(max(size - FOOTER_SIZE, 0), FOOTER_SIZE)
+        if footer.endswith(_OTHER_MAGIC):
+            return True
+        listed = read_metaindex(file.read, path, decode_footer(footer, size)[0], size)
+        return any(name.startswith(b"rocksdb.") for name, _, _ in listed)  # in LevelDB's frame
+    return False
+
+
+def _is_rocksdb_manifest(path: str) -> bool:
+    with fs.ReadFile(path) as file, suppress(CorruptionError):
+        try:
+            for record in iter(LogReader(file.read, file.size()).read, None):
+                decode_edit(record)
+        except RocksDBField:
+            return True
+    return False
+
+
+def ends_like_table(path: str) -> bool:
+    with fs.ReadFile(path) as file:
+        return file.read(max(file.size() - len(MAGIC), 0), len(MAGIC)) == MAGIC
+
+
+def is_unmistakable(file: Numbered) -> bool:
+    """Whether its contents, too, say that it is LevelDB's."""
+    _, kind, path = file
+    with _if_readable():
+        return ends_like_table(path) if kind == filenames.TABLE else starts_with_fragment(path)
+    return False
+
+
+def _is_stray(file: Numbered, next_file_number: int) -> bool:
+    if file[0] < next_file_number + _HORIZON:
+        return False
+    return file[0] >= _LARGEST_ADOPTED or not is_unmistakable(file)
+
+
+def own_files(files: list[Numbered], next_file_number: int = 0) -> list[Numbered]:
+    """Without those that have one of our names by chance. Their numbers must not become ours."""
+    if next_file_number:  # of the files beyond its horizon, only a log can hold data
+        far = next_file_number + _HORIZON
+        files = [it for it in files if it[0] < far or it[1] == filenames.LOG]
+    else:
+        next_file_number = next((it[0] for it in reversed(files) if not _is_stray(it, 0)), 0)
+    return [it for it in files if not _is_stray(it, next_file_number)]
+
+
+def _holds_data(file: Numbered) -> bool:
+    if file[1] not in (filenames.LOG, filenames.TABLE) or _is_stray(file, 0):
+        return False
+    with _if_readable():
+        return file[1] == filenames.TABLE or fs.file_size(file[2]) > 0
+    return True
+
+
+def holds_database(directory: Directory) -> bool:
+    """False means that there is no data here to lose."""
+    check_names(directory)
+    # List first: a database that is being created gets its CURRENT before any log.
+    files = directory.files()
+    if fs.exists(directory.current):
+        return True
+    if any(map(_holds_data, files)):
+        check_contents(directory)
+        raise CorruptionError("it is missing, and there are tables or logs", directory.current)
+    return False
+
+
+def require_database(directory: Directory) -> None:
+    if not holds_database(directory):
+        raise NotFoundError(f"there is no database at {directory.path}")
+
+
+def require_remains(directory: Directory, beyond_doubt: bool = False) -> None:
+    """Raise unless there is at least a damaged LevelDB database."""
+    check_names(directory)
+    check_contents(directory)
+    if fs.exists(directory.current) and fs.read_file(directory.current).startswith(b"MANIFEST-"):
+        return
+    for file in directory.files():
+        if is_unmistakable(file) or (not beyond_doubt and _holds_data(file)):
+            return
+    raise NotFoundError(f"there is no database at {directory.path}")
+
+
+def lock_remains(directory: Directory, timeout: float, check: Callable[[], object]) -> fs.FileLock:
+    """Take the lock, and leave not even a LOCK file in a directory that `check` refuses."""
+    if not fs.exists(directory.lock):
+        check()
+    lock = fs.take_lock(directory.lock, timeout)
+    try:
+        check()
+    except BaseException:
+        lock.release()
+        raise
+    return lock

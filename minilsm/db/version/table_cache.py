@@ -1,0 +1,120 @@
+"""The cache of open tables, keyed by file number. Each has a charge of 1.
+
+A table that is in use stays in the cache beyond its capacity, but its descriptor does not: see
+fs/descriptors.py.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Final, TypeVar, final
+
+from librt.strings import read_i64_le
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.cache.lru import ShardedLRUCache
+from minilsm.cache.sharded import shard_bits_for
+from minilsm.db.filenames import Directory
+from minilsm.db.version.edit import FileMeta
+from minilsm.errors import ClosedError
+from minilsm.table.lookup import Lookup, Trace
+from minilsm.table.reader import ReadContext, Table
+
+_T = TypeVar("_T")
+
+CLOSED: Final = "the database is closed"
+_RECENT_KEYS_MASK: Final = 1023
+_TABLES_PER_SHARD: Final = 32
+
+
+def _close_table(key: bytes, table: Table) -> None:
+    table.close()
+
+
+@final
+class TableCache:
+    def __init__(
+        self,
+        directory: Directory,
+        capacity: int,
+        context: ReadContext,
+        explain_missing: Callable[[int], Exception],
+    ) -> None:
+        self.cache: Final = ShardedLRUCache(capacity, shard_bits_for(capacity, _TABLES_PER_SHARD))
+        self.context: Final = context
+        self._directory: Final = directory
+        self._explain_missing: Final = explain_missing
+        self._descriptors: Final = fs.Pool(capacity)
+        self._recent_keys: Final = [bytes(8)] * (_RECENT_KEYS_MASK + 1)
+        self._closed = False
+
+    def get(self, file: FileMeta, lookup: Lookup) -> bool:
+        handle = self.find_table(file, lookup.trace)
+        try:
+            found = self.table(handle).get(lookup)
+        finally:
+            self.release(handle)
+        if found and lookup.trace is not None:
+            lookup.trace.answer(lookup.value)
+        return found
+
+    def with_table(self, file: FileMeta, action: Callable[[Table], _T]) -> _T:
+        handle = self.find_table(file)
+        try:
+            return action(self.table(handle))
+        finally:
+            self.release(handle)
+
+    def find_table(self, file: FileMeta, trace: Trace | None = None) -> object:
+        """Return a handle that keeps the table open, for table() and then release()."""
+        key = self._cache_key(file.number)
+        handle = self.cache.lookup(key)
+        if handle is not None and self.table(handle).stamp != file.stamp:
+            self.cache.release(handle)  # under a reader, another database has taken the path
+            handle = None
+        if trace is not None:
+            trace.table_cache(handle is not None)
+        if handle is None:
+            handle = self.cache.insert(key, self._open(file), 1, _close_table)
+        return handle
+
+    def table(self, handle: object) -> Table:
+        table: Table = self.cache.value(handle)
+        return table
+
+    def release(self, handle: object) -> None:
+        self.cache.release(handle)
+        if self._closed:  # close() could not close a table that was in use
+            self.cache.prune()
+
+    def evict(self, file_number: i64) -> None:
+        self.cache.erase(self._cache_key(file_number))
+
+    def missing(self, number: int) -> Exception:
+        """The error for a table whose file is not there, or is another one now."""
+        return ClosedError(CLOSED) if self._closed else self._explain_missing(number)
+
+    def close(self) -> None:
+        self._closed = True
+        self.cache.prune()
+        while self._descriptors.shed():  # of tables that an interrupted call left pinned
+            pass
+
+    def _cache_key(self, file_number: i64) -> bytes:
+        """Remembered, since making the eight bytes anew is a twentieth of a warm read."""
+        key = self._recent_keys[file_number & _RECENT_KEYS_MASK]
+        if read_i64_le(key, 0) != file_number:
+            key = int(file_number).to_bytes(8, "little")
+            self._recent_keys[file_number & _RECENT_KEYS_MASK] = key
+        return key
+
+    def _open(self, meta: FileMeta) -> Table:
+        path, gone = self._directory.find_table(meta.number), partial(self.missing, meta.number)
+        file = fs.PooledFile(path, meta.stamp, self._descriptors, gone)
+        try:
+            return Table(file, meta.size, meta.stamp, self.context)
+        except BaseException:
+            file.close()
+            raise

@@ -1,0 +1,211 @@
+"""A Version: which tables make up the database at one moment. It never changes.
+
+Level 0 holds flushed memtables, which may overlap. In every other level the files are sorted and
+disjoint, except that the versions of one key may straddle two neighbours. Of two entries for one
+key, the one in the lower-numbered level, or in level 0 the higher-numbered file, is the newer.
+Another program's repair breaks that order in level 0, so among the tables that were there when
+minilsm took over, those numbered below `unordered_below`, only the entries' tags tell.
+"""
+
+from __future__ import annotations
+
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
+from minilsm.db.version.table_cache import TableCache
+from minilsm.keys import Order, SortedKeys
+from minilsm.table.lookup import Lookup
+
+
+@final
+class SortedRun:
+    """Files in key order that do not overlap: one file of level 0, or all of another level."""
+
+    def __init__(self, level: i64, files: list[FileMeta], order: Order) -> None:
+        self.level: Final = level
+        self.files: Final = files
+        self.order: Final = order
+        self.largest: Final = SortedKeys([file.largest for file in files], order)
+
+    def covers(self, index: i64, key: bytes) -> bool:
+        """Whether files[index], which does not end before `key`, starts at or before it."""
+        return index < len(self.files) and self.order.compare(self.files[index].smallest, key) <= 0
+
+    def overlapping(self, low: bytes | None, high: bytes | None) -> list[FileMeta]:
+        """The files that reach into [low, high]. None is no bound."""
+        start = end = 0 if low is None else self.largest.find(low)
+        if high is None:
+            return self.files[start:]
+        while self.covers(end, high):
+            end += 1
+        return self.files[start:end]
+
+
+def chains(level: int, files: list[FileMeta], order: Order) -> list[SortedRun]:
+    """The files as few runs, in no order of age. A merge holds one table of each run."""
+    by_key = order.sort_key()
+    found: list[list[FileMeta]] = []
+    for file in sorted(files, key=lambda file: by_key(file.smallest)):
+        for chain in found:
+            if order.compare(chain[-1].largest, file.smallest) < 0:
+                chain.append(file)
+                break
+        else:
+            found.append([file])
+    return [SortedRun(level, chain, order) for chain in found]
+
+
+def total_size(files: list[FileMeta]) -> i64:
+    size: i64 = 0
+    for file in files:
+        size += file.size
+    return size
+
+
+@final
+class Version:
+    def __init__(
+        self,
+        order: Order,
+        runs: list[SortedRun],
+        log_number: int,
+        last_sequence: int,
+        unordered_below: i64 = 0,
+    ) -> None:
+        self.order: Final = order
+        self.runs: Final = runs  # newest first, none of them empty
+        self.log_number: Final = log_number  # logs before this one are in tables
+        self.last_sequence: Final = last_sequence
+        self.unordered_below: Final = unordered_below
+        self._merge_runs: list[SortedRun] | None = None
+        self.levels: Final[list[list[FileMeta]]] = [[] for _ in range(NUM_LEVELS)]
+        for run in runs:
+            self.levels[run.level].extend(run.files)
+        self.sizes: Final = [int(total_size(files)) for files in self.levels]
+        # The level and file that lookups have read in vain too often.
+        self.seek_victim: tuple[int, FileMeta] | None = None
+
+    def get(self, lookup: Lookup, tables: TableCache) -> bool:
+        """Ask the level-0 files that may have the key, newest first, then one file a level."""
+        key = lookup.key
+        wasted: FileMeta | None = None  # the first file whose block was read in vain
+        wasted_level: i64 = 0
+        for run in self.runs:
+            index = run.largest.find(key)
+            while run.covers(index, key):  # twice only where the key straddles two files
+                file = run.files[index]
+                if lookup.trace is not None:
+                    lookup.trace.ask("table", run.level, file.number)
+                if tables.get(file, lookup):
+                    if run.level == 0 and file.number < self.unordered_below:
+                        self._prefer_newer(file, lookup, tables)
+                    if wasted is not None:
+                        self._charge_seek(wasted_level, wasted)
+                    return True
+                if wasted is None and lookup.blocks_read > 0:
+                    wasted, wasted_level = file, run.level
+                index += 1
+        if wasted is not None and lookup.blocks_read > 1:
+            self._charge_seek(wasted_level, wasted)
+        return False
+
+    def _prefer_newer(self, answered: FileMeta, lookup: Lookup, tables: TableCache) -> None:
+        """Ask the rest of level 0 too, and keep the newest answer."""
+        tag, value, key = lookup.tag, lookup.value, lookup.key
+        for run in self.runs:
+            file = run.files[0]
+            if run.level == 0 and file.number < answered.number:
+                if run.covers(run.largest.find(key), key):
+                    if lookup.trace is not None:
+                        lookup.trace.ask("table", 0, file.number)
+                    if tables.get(file, lookup) and lookup.tag > tag:
+                        tag, value = lookup.tag, lookup.value
+        lookup.tag, lookup.value = tag, value
+
+    def merge_runs(self) -> list[SortedRun]:
+        """For a scan, to which the age of a run is nothing."""
+        runs = self._merge_runs
+        if runs is None:
+            runs = chains(0, self.levels[0], self.order) + [it for it in self.runs if it.level > 0]
+            self._merge_runs = runs
+        return runs
+
+    def note_seek(self, key: bytes) -> None:
+        """An iterator's seek reads a block of every file around `key`, filters or no filters."""
+        first: FileMeta | None = None
+        level: i64 = 0
+        for run in self.runs:
+            index = run.largest.find(key)
+            if run.covers(index, key):
+                if first is not None:
+                    self._charge_seek(level, first)
+                    return
+                first, level = run.files[index], run.level
+
+    def _charge_seek(self, level: i64, file: FileMeta) -> None:
+        file.allowed_seeks -= 1
+        if file.allowed_seeks <= 0 and self.seek_victim is None and level < NUM_LEVELS - 1:
+            self.seek_victim = (level, file)
+
+    def files(self) -> list[FileMeta]:
+        return [file for run in self.runs for file in run.files]
+
+    def table_numbers(self) -> set[int]:
+        return {int(file.number) for file in self.files()}
+
+    def overlapping(self, level: int, low: bytes | None, high: bytes | None) -> list[FileMeta]:
+        return [f for run in self.runs if run.level == level for f in run.overlapping(low, high)]
+
+    def apply(self, edit: VersionEdit) -> Version:
+        deleted = set(edit.deleted)
+        touched = {level for level, _ in edit.deleted} | {level for level, _ in edit.added}
+        runs: list[SortedRun] = []
+        for level in range(NUM_LEVELS):
+            if level in touched:
+                files = [it for it in self.levels[level] if (level, int(it.number)) not in deleted]
+                files += [file for into, file in edit.added if into == level]
+                runs += _runs_of(level, files, self.order)
+            else:
+                runs += [run for run in self.runs if run.level == level]
+        return Version(
+            self.order,
+            runs,
+            self.log_number if edit.log_number is None else edit.log_number,
+            max(self.last_sequence, edit.last_sequence or 0),
+            self.unordered_below,
+        )
+
+    def as_edit(self) -> VersionEdit:
+        """The edit that makes this version from nothing."""
+        edit = VersionEdit()
+        edit.comparator = self.order.name
+        edit.log_number = self.log_number
+        edit.last_sequence = self.last_sequence
+        for run in self.runs:
+            edit.added.extend([(int(run.level), file) for file in run.files])
+        return edit
+
+    def misordered(self) -> str | None:
+        """Say what breaks the invariant above, if anything does."""
+        for run in self.runs:
+            before: FileMeta | None = None
+            for file in run.files:
+                if self.order.compare(file.smallest, file.largest) > 0:
+                    return f"table {file.number} ends before it starts"
+                if before is not None:
+                    gap = self.order.compare(before.largest, file.smallest)
+                    if gap > 0 or (gap == 0 and before.largest_tag <= file.smallest_tag):
+                        return f"tables {before.number} and {file.number} overlap in a level"
+                before = file
+        return None
+
+
+def _runs_of(level: int, files: list[FileMeta], order: Order) -> list[SortedRun]:
+    if level == 0:
+        files.sort(key=lambda file: -file.number)
+        return [SortedRun(0, [file], order) for file in files]
+    by_key = order.sort_key()
+    files.sort(key=lambda file: (by_key(file.smallest), -file.smallest_tag))
+    return [SortedRun(level, files, order)] if files else []

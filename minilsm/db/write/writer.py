@@ -1,0 +1,240 @@
+"""The write path: a log record, then the memtable, then with sync=True an fsync.
+
+One lock serializes writes and all of the scheduler's work. Under the GIL a background thread
+would only take turns with the writers, and badly, so writers pay as they go: each few KiB written
+buys one short step of flushing or compacting. A helper thread steps while they are idle.
+
+A write that fails half-way may leave part of a record in the log and invisible entries in the
+memtable. Nothing is added to either again: the next write first flushes and drops them both.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Final, TypeVar, final
+
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.db.compaction.picker import ManualCompaction
+from minilsm.db.compaction.scheduler import Scheduler
+from minilsm.db.log.batch import Batch, write_entry, write_header
+from minilsm.db.read.store import Store
+from minilsm.errors import StorageError, UnsupportedError
+from minilsm.keys import MAX_SEQUENCE
+from minilsm.mutex import Mutex
+
+_T = TypeVar("_T")
+
+_QUANTUM: Final = 1 << 14  # bytes written between steps
+_WORK_PER_BYTE: Final = 8  # while no level is past its size; more as one gets further past
+_MAX_PRESSURE: Final = 4.0
+_IDLE_STEP: Final = 1 << 17
+
+
+def check_sequence(last: i64) -> None:
+    if last > MAX_SEQUENCE:
+        raise UnsupportedError(
+            "the database has used up its sequence numbers; export it, and import it into a new one"
+        )
+
+
+@final
+class Writer:
+    def __init__(self, store: Store, scheduler: Scheduler, file_lock: fs.FileLock) -> None:
+        self.scheduler: Final = scheduler
+        self.arrivals: i64 = 0  # counts the callers that have asked for the lock
+        self.stall_seconds = 0.0
+        self._store: Final = store
+        self._file_lock: Final = file_lock
+        self._buffer_size: Final[i64] = store.options.write_buffer_size
+        self._quantum: Final[i64] = min(_QUANTUM, self._buffer_size // 8)
+        self._mutex: Final = Mutex()  # guards the scheduler and the fields below
+        self._credit: i64 = 0  # bytes that may be written before the next step
+        self._torn = False  # a write or a switch of memtables began, and did not end
+        self._wrote = False
+        self._closed = False
+
+    def write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> None:
+        """Write `batch` if there is one, else the one entry: a put is spared the Batch object."""
+        self._store.current_view()
+        order = self._store.order
+        if not order.bytewise:  # once logged, a key that the comparator rejects would stay
+            for new_key in [key] if batch is None else batch.keys:
+                order.compare(new_key, new_key)
+        mutex = self._mutex
+        thread = mutex.enter()
+        self.arrivals += 1
+        worked = False
+        with mutex.lock:
+            try:
+                mutex.holder = thread
+                log = self.scheduler.log
+                if self._credit <= 0 or self._torn or log.broken() or self._closed:
+                    self._make_room()
+                    worked = True
+                    log = self.scheduler.log
+                memtable = self._store.view.memtable
+                sequence = memtable.sequence + 1
+                check_sequence(memtable.sequence + (1 if batch is None else len(batch.keys)))
+                size = memtable.size
+                self._torn = True
+                record = log.writer.start_record()
+                if batch is None:
+                    write_header(record, sequence, 1)
+                    write_entry(record, key, value)
+                    log.writer.end_record()
+                    memtable.add(key, sequence, value)
+                    memtable.sequence = sequence
+                elif batch.keys:
+                    batch.encode(record, sequence)
+                    log.writer.end_record()
+                    memtable.apply(batch, sequence)
+                self._torn = False
+                self._credit -= memtable.size - size
+                size = log.writer.size
+            finally:
+                mutex.holder = 0
+        if sync:
+            log.sync(size)
+        if worked:
+            self.scheduler.versions.messages.emit()
+
+    def flush(self) -> None:
+        self._locked(self._flush)
+
+    def compact(
+        self, low: bytes | None, high: bytes | None, progress: Callable[[int, int], object] | None
+    ) -> None:
+        self.flush()
+        scheduler = self.scheduler
+        self._locked(scheduler.forgive)
+        manual = ManualCompaction(low, high, scheduler.versions.next_file_number)
+        total = manual.estimate(scheduler.versions.current)
+        start = scheduler.bytes_compacted()
+        more = True
+        while more:
+            arrivals = self.arrivals
+            more = self._locked(lambda: scheduler.step(8 * _IDLE_STEP, manual))
+            if progress is not None:
+                progress(min(scheduler.bytes_compacted() - start, total) if more else total, total)
+            if self.arrivals > arrivals + 1:
+                time.sleep(0.001)  # the lock is not fair: let the writer that is waiting have it
+
+    def step_while_idle(self) -> bool:
+        """For the helper thread. Returns whether there may be more to do."""
+        return self._holding(self._step_if_open)
+
+    def trim_log(self) -> None:
+        """For when the process may end without close(). Writing can go on."""
+        self._holding(lambda: None if self._closed else self.scheduler.log.trim())
+
+    def close(self, settle: bool) -> None:
+        """Sync the log and unlock. With `settle`, first do the work that the writes have caused."""
+        self._holding(lambda: self._close(settle))
+
+    def _locked(self, action: Callable[[], _T]) -> _T:
+        def if_still_open() -> _T:
+            self._store.current_view()
+            return action()
+
+        self._store.current_view()
+        self.arrivals += 1
+        return self._holding(if_still_open)
+
+    def _holding(self, action: Callable[[], _T]) -> _T:
+        try:
+            return self._mutex.run(action)
+        finally:
+            self.scheduler.versions.messages.emit()
+
+    # The rest run under the lock.
+
+    def _step_if_open(self) -> bool:
+        if self._store.closed is not None:
+            return False
+        self._store.release_forgotten()
+        return self._idle_step()
+
+    def _close(self, settle: bool) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        scheduler = self.scheduler
+        try:
+            if self._torn or scheduler.log.broken():
+                self._flush()
+            if settle:
+                try:
+                    while self._wrote and self._idle_step():
+                        pass
+                    scheduler.finish_flush()
+                finally:
+                    scheduler.log.sync(scheduler.log.writer.size)
+                self._seal()
+        finally:
+            self._release_files()
+
+    def _seal(self) -> None:
+        scheduler = self.scheduler
+        try:
+            scheduler.log.trim()
+            scheduler.versions.seal(scheduler.log.writer.size)
+        except StorageError as error:  # all is durable, as it would be after a crash
+            scheduler.versions.messages.warning(f"the end of the log is not recorded: {error}")
+
+    def _release_files(self) -> None:
+        scheduler = self.scheduler
+        try:
+            scheduler.log.close()
+            scheduler.abandon()
+            self._store.release_all()
+            scheduler.versions.close(self._store.tables)
+        finally:
+            self._file_lock.release()
+
+    def _make_room(self) -> None:
+        self._store.current_view()
+        self._wrote = True
+        scheduler = self.scheduler
+        before = scheduler.seconds
+        try:
+            if self._torn or scheduler.log.broken():
+                self._flush()
+            pressure = max(scheduler.picker.pressures(scheduler.versions.current))
+            work = _WORK_PER_BYTE * min(max(pressure, 1.0), _MAX_PRESSURE)
+            scheduler.step(int(int(self._quantum - self._credit) * work))
+            scheduler.drain_level0()
+            if self._store.view.memtable.size >= self._buffer_size:
+                self._switch_memtable()
+            self._credit = self._quantum
+        finally:
+            self.stall_seconds += scheduler.seconds - before
+
+    def _switch_memtable(self) -> None:
+        self.scheduler.finish_flush()
+        torn, self._torn = self._torn, True
+        self.scheduler.switch_memtable()
+        self._torn = torn
+
+    def _flush(self) -> None:
+        scheduler = self.scheduler
+        if self._store.view.memtable.keys or self._torn or scheduler.log.broken():
+            self._wrote = True
+            self._credit = min(self._credit, 0)
+            scheduler.drain_level0()
+            self._switch_memtable()
+        scheduler.finish_flush()
+        self._torn = False
+
+    def _idle_step(self) -> bool:
+        if self.scheduler.step(_IDLE_STEP):
+            return True
+        if self._store.view.memtable.size < self._buffer_size:
+            if not self.scheduler.wants_early_flush():
+                return False
+        if self.scheduler.level0_is_full():  # and cannot be compacted, or step() would have
+            return False
+        self._switch_memtable()
+        return True

@@ -1,0 +1,30 @@
+"""plyvel's API on minilsm, so that a program switches with `from minilsm import plyvel`.
+
+Only arguments, results and exceptions are translated here. plyvel's documentation applies.
+It imports the public API and the leaves.
+"""
+
+from minilsm.plyvel.batch import WriteBatch as WriteBatch
+from minilsm.plyvel.db import DB, destroy_db, repair_db
+from minilsm.plyvel.db import PrefixedDB as PrefixedDB
+from minilsm.plyvel.db import Snapshot as Snapshot
+from minilsm.plyvel.errors import CorruptionError, Error, IOError, IteratorInvalidError
+from minilsm.plyvel.iterators import Iterator as Iterator
+from minilsm.plyvel.iterators import RawIterator as RawIterator
+from minilsm.public import publish
+
+__all__ = [
+    "DB",
+    "CorruptionError",
+    "Error",
+    "IOError",
+    "IteratorInvalidError",
+    "destroy_db",
+    "repair_db",
+]
+
+__version__ = "1.5.1"  # of the plyvel whose API this is
+__leveldb_version__ = "1.22"  # of the LevelDB whose files it is tested against
+
+publish(*map(globals().get, __all__), home=__name__)
+publish(*DB.__mro__[:-1], WriteBatch, PrefixedDB, Snapshot, Iterator, RawIterator, home=__name__)

@@ -1,0 +1,263 @@
+"""plyvel's DB, PrefixedDB and Snapshot, and its two functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+import minilsm
+from minilsm.keys import prefix_end
+from minilsm.plyvel.arguments import (
+    as_buffer,
+    as_path,
+    check_flags,
+    exact_bytes,
+    optional_bytes,
+    translate_options,
+)
+from minilsm.plyvel.batch import WriteBatch
+from minilsm.plyvel.errors import call, translated
+from minilsm.plyvel.iterators import Closing, Iterator, RawIterator
+
+
+class _Reader:
+    """Reads a database or a snapshot, under a prefix."""
+
+    def __init__(
+        self, db: DB, source: minilsm.DB | minilsm.Snapshot, prefix: bytes | None = None
+    ) -> None:
+        self._compare: Callable[[bytes, bytes], int] = db._compare
+        self._source = source
+        self._prefix = prefix
+
+    def _full(self, key: bytes) -> bytes:
+        return self._prefix + exact_bytes(key) if self._prefix else exact_bytes(key)
+
+    def get(
+        self,
+        key: bytes,
+        default: Any = None,
+        *,
+        verify_checksums: bool = False,
+        fill_cache: bool = True,
+    ) -> Any:
+        if verify_checksums is not False or fill_cache is not True:
+            check_flags(verify_checksums, fill_cache)
+        try:
+            return self._source.get(self._full(key), default, fill_cache=bool(fill_cache))
+        except minilsm.Error as error:
+            raise translated(error) from error
+
+    def __iter__(self) -> Iterator:
+        return self.iterator()
+
+    def iterator(
+        self,
+        *,
+        reverse: bool = False,
+        start: bytes | None = None,
+        stop: bytes | None = None,
+        include_start: bool = True,
+        include_stop: bool = False,
+        prefix: bytes | None = None,
+        include_key: bool = True,
+        include_value: bool = True,
+        verify_checksums: bool = False,
+        fill_cache: bool = True,
+    ) -> Iterator:
+        check_flags(reverse, include_start, include_stop, include_key, include_value)
+        start, stop, prefix = map(optional_bytes, (start, stop, prefix))
+        cursor = self._cursor(verify_checksums, fill_cache)
+        if prefix is not None and (start is not None or stop is not None):
+            raise TypeError("prefix cannot be combined with start or stop")
+        scope = self._prefix if prefix is None else self._full(prefix)
+        low = (scope, True) if start is None else (self._full(start), include_start)
+        high = (
+            (prefix_end(scope or b""), False) if stop is None else (self._full(stop), include_stop)
+        )
+        return Iterator(
+            self._compare,
+            self._prefix or b"",
+            cursor,
+            low,
+            high,
+            reverse,
+            (include_key, include_value),
+        )
+
+    def _cursor(self, verify_checksums: bool, fill_cache: bool) -> minilsm.Cursor:
+        check_flags(verify_checksums, fill_cache)
+        return call(self._source.cursor, fill_cache=bool(fill_cache))
+
+
+class _RawReader(_Reader, Closing):
+    def raw_iterator(
+        self, *, verify_checksums: bool = False, fill_cache: bool = True
+    ) -> RawIterator:
+        return RawIterator(self._cursor(verify_checksums, fill_cache))
+
+
+class _Writer(_Reader):
+    _source: minilsm.DB
+
+    def _database(self) -> DB:
+        raise NotImplementedError
+
+    def put(self, key: bytes, value: Any, *, sync: bool = False) -> None:
+        if sync is not False:
+            check_flags(sync)
+        key = self._full(key)
+        if type(value) is not bytes:
+            value = self._database()._value(value)
+        try:
+            self._source.put(key, value, bool(sync))
+        except minilsm.Error as error:
+            raise translated(error) from error
+
+    def delete(self, key: bytes, *, sync: bool = False) -> None:
+        check_flags(sync)
+        call(self._source.delete, self._full(key), bool(sync))
+
+    def write_batch(self, *, transaction: bool = False, sync: bool = False) -> WriteBatch:
+        check_flags(transaction, sync)
+        if self._prefix is None:
+            self._database()._check_open()
+        return WriteBatch(
+            self._source,
+            self._database()._check_open,
+            self._prefix or b"",
+            bool(transaction),
+            bool(sync),
+        )
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self._database(), call(self._source.snapshot), self._prefix)
+
+    def prefixed_db(self, prefix: bytes) -> PrefixedDB:
+        return PrefixedDB(self._database(), self._full(prefix))
+
+
+class DB(_Writer, _RawReader):
+    """plyvel.DB."""
+
+    def __init__(
+        self,
+        name: str | bytes,
+        *,
+        create_if_missing: bool = False,
+        error_if_exists: bool = False,
+        **options: Any,
+    ) -> None:
+        check_flags(create_if_missing, error_if_exists)
+        self._name = name
+        self._closed = False
+        self._compare = options.get("comparator") or (lambda a, b: (a > b) - (a < b))
+        source = call(
+            minilsm.DB.open,
+            as_path(name),
+            create_if_missing=bool(create_if_missing),
+            error_if_exists=bool(error_if_exists),
+            **translate_options(**options),
+        )
+        super().__init__(self, source)
+
+    @property
+    def name(self) -> str | bytes:
+        return self._name
+
+    @property
+    def closed(self) -> bool:
+        return self._closed
+
+    def close(self) -> None:
+        self._closed = True
+        call(self._source.close)
+
+    def __repr__(self) -> str:
+        return f"<minilsm.plyvel.DB with name {self.name!r}{' (closed)' * self.closed}>"
+
+    def get_property(self, name: bytes) -> bytes | None:
+        exact_bytes(name)
+        text = _property(name.decode("latin-1"), call(self._source.stats))
+        return None if text is None else text.encode()
+
+    def compact_range(self, *, start: bytes | None = None, stop: bytes | None = None) -> None:
+        call(self._source.compact, optional_bytes(start), optional_bytes(stop))
+
+    def approximate_size(self, start: bytes, stop: bytes) -> int:
+        return call(self._source.approximate_size, exact_bytes(start), exact_bytes(stop))
+
+    def approximate_sizes(self, *ranges: Iterable[bytes]) -> list[int]:
+        self._check_open()
+        return [self.approximate_size(start, stop) for start, stop in ranges]
+
+    def _database(self) -> DB:
+        return self
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise RuntimeError("the database is closed")
+
+    def _value(self, value: object) -> bytes:
+        if value is not None:  # plyvel refuses None before it looks at the database
+            self._check_open()
+        return as_buffer(value)
+
+
+def _property(name: str, stats: minilsm.Stats) -> str | None:
+    known = {f"leveldb.num-files-at-level{it.level}": str(it.files) for it in stats.levels}
+    known["leveldb.approximate-memory-usage"] = str(stats.memtable_bytes + stats.block_cache.usage)
+    known["leveldb.stats"] = "Level  Files Size(MB)\n---------------------\n" + "".join(
+        f"{it.level:3} {it.files:8} {it.bytes / 2**20:8.0f}\n" for it in stats.levels if it.files
+    )
+    known["leveldb.sstables"] = "".join(
+        f"--- level {level.level} ---\n"
+        + "".join(
+            f" {it.number}:{it.size}[{it.smallest!r} .. {it.largest!r}]\n" for it in level.tables
+        )
+        for level in stats.levels
+    )
+    return known.get(name)
+
+
+class PrefixedDB(_Writer):
+    """What DB.prefixed_db() returns."""
+
+    def __init__(self, db: DB, prefix: bytes) -> None:
+        super().__init__(db, db._source, prefix)
+        self.db = db
+        self.prefix = prefix
+
+    def _database(self) -> DB:
+        return self.db
+
+
+class Snapshot(_RawReader):
+    """What snapshot() returns."""
+
+    def close(self) -> None:
+        self._source.close()
+
+    release = close
+
+    def iterator(self, **options: Any) -> Iterator:
+        # plyvel reports a closed snapshot ahead of a wrong range.
+        checks = options.get("verify_checksums", False), options.get("fill_cache", True)
+        self._cursor(*checks).close()
+        return super().iterator(**options)
+
+
+def _maintain(tool: Callable[..., object], name: object, **options: object) -> None:
+    with suppress(minilsm.NotFoundError):  # no error in plyvel
+        tool(as_path(name), **options)
+
+
+def repair_db(name: str | bytes, **options: Any) -> None:
+    """plyvel.repair_db."""
+    call(_maintain, minilsm.repair, name, **translate_options(**options))
+
+
+def destroy_db(name: str | bytes) -> None:
+    """plyvel.destroy_db."""
+    call(_maintain, minilsm.destroy, name)

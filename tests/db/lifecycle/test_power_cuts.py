@@ -1,0 +1,137 @@
+"""Cut the power before every file operation. What is left must open, unaided, to a prefix of the
+history that has every synced write."""
+
+import os
+import random
+import shutil
+import traceback
+
+import pytest
+
+import minilsm
+from minilsm import DB
+
+from support.disk import TAILS
+from support.stores import contents, key
+from support.workload import OPTIONS, Workload
+
+pytestmark = pytest.mark.sweep
+
+READS = ("stat", "fstat", "pread", "listdir", "lseek")
+
+
+def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True):
+    """Return the number of points, and of images that had a log cut short by a hole or a gap."""
+    workload, rng, image = Workload(disk.root / "db", seed), random.Random(seed), tmp_path / "image"
+    points = cut_logs = 0
+
+    def cut(name=None):
+        nonlocal points, cut_logs
+        points += 1
+        if name in READS:  # the disk is as it will be before the next operation, where we do cut
+            return
+        for tail in tails if watch() else ():
+            disk.cut_power(image, tail, rng)
+            try:
+                with DB.open(image / "db", **OPTIONS) as db:
+                    found = dict(db.items())
+                    db.put(b"writable", b"")
+                assert found in workload.states[workload.durable :], (points, name, tail)
+                assert contents(image / "db") == {**found, b"writable": b""}
+                cut_logs += (image / "db" / "lost").exists()
+            finally:
+                shutil.rmtree(image)
+
+    disk.before = cut
+    try:
+        for step in workload.steps():
+            step()
+            cut()  # a write to a mapped log is no system call
+    finally:
+        disk.before = lambda name: None
+        if workload.db:
+            workload.db.close()
+    return points, cut_logs
+
+
+@pytest.mark.parametrize("tail", TAILS)
+def test_a_cut_at_every_operation_leaves_a_prefix(disk, tmp_path, log_kind, tail):
+    points, cut_logs = sweep(disk, tmp_path, [tail])
+    print(f"{points} points")
+    assert points > 500
+    assert cut_logs > 0 or tail == "dropped"
+
+
+def test_the_workload_covers_every_stage(disk, caplog):
+    caplog.set_level("INFO", "minilsm")
+    workload = Workload(disk.root / "db")
+    for step in workload.steps():
+        step()
+    assert caplog.text.count("flushed") > 8
+    assert "(size)" in caplog.text
+    assert "(manual)" in caplog.text
+    assert disk.calls.count("replace") > 4  # creation, three openings, and a rollover
+
+
+def caller():
+    """The engine's source lines that led to the current call, innermost first."""
+    frames = [it for it in traceback.extract_stack() if f"minilsm{os.sep}db" in it.filename]
+    return [it.line for it in reversed(frames)]
+
+
+# Each sync that the promise rests on: the lines that lead to it, innermost first.
+SYNCS = {
+    "the directory's name": ["fs.make_dir(directory.path)"],
+    "a log": ["self.writer.file.sync()", "_sync_all()", "", "log.sync(size)"],
+    "a log at close": ["self.writer.file.sync()", "_sync_all()", "", "scheduler.log.sync("],
+    "the previous log": ["self.writer.file.sync()", "_sync_all()", "", "self._previous.sync("],
+    "a log's name": ["fs.sync_dir(self._directory.path)", "_sync_all()"],
+    "a table": ["table.file.sync()"],
+    "the tables' names": ["fs.sync_dir(self._directory.path)", "output.finish()"],
+    "a MANIFEST edit": ["manifest.file.sync()", "self._record(manifest, edit)", ".commit("],
+    "a new MANIFEST": ["manifest.file.sync()", "self._record(manifest, edit)", "_start_manifest("],
+    "the new CURRENT": ["fs.write_file(temporary"],
+    "the MANIFEST's name": ["fs.sync_dir(directory.path)  # or the rename"],
+    "the rename of CURRENT": ["fs.sync_dir(directory.path)  # before"],
+}
+
+
+@pytest.mark.skipif(minilsm.COMPILED, reason="compiled code has no frames to tell syncs apart by")
+@pytest.mark.parametrize("name", SYNCS)
+def test_the_sweep_fails_without_each_sync(disk, tmp_path, name):
+    skipped, path = [], SYNCS[name]
+
+    def skip():
+        lines = caller()
+        if len(lines) >= len(path) and all(map(str.__contains__, lines, path)):
+            skipped.append(len(disk.calls))
+        return skipped[-1:] == [len(disk.calls)]
+
+    disk.skip_sync = skip
+    with pytest.raises((AssertionError, minilsm.CorruptionError)):
+        sweep(disk, tmp_path, ["dropped", "torn", "torn"], watch=lambda: bool(skipped))
+    assert skipped
+
+
+@pytest.mark.parametrize("tool", ["checkpoint", "repair"])
+def test_the_tools_survive_a_cut_too(disk, tmp_path, tool):
+    source, rng, image = disk.root / "db", random.Random(0), tmp_path / "image"
+    model = {key(i): rng.randbytes(200) for i in range(150)}
+    with DB.open(source, **OPTIONS) as db:
+        for item in model.items():
+            db.put(*item)
+
+    def cut(name, names=("db",)):
+        disk.cut_power(image, rng.choice(TAILS) if name else "dropped", rng)
+        for it in names:
+            assert contents(image / it) == model
+        shutil.rmtree(image)
+
+    disk.before = cut
+    if tool == "repair":
+        minilsm.repair(source, **OPTIONS)
+        cut(None)
+    else:
+        with DB.open(source, read_only=True) as db:
+            db.checkpoint(disk.root / "copy")
+        cut(None, ["db", "copy"])

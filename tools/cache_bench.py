@@ -9,7 +9,9 @@ The workload `hits` only looks up keys that are in the cache.
 from __future__ import annotations
 
 import argparse
+import gzip
 import hashlib
+import heapq
 import json
 import random
 import sys
@@ -20,7 +22,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import minilsm
-from minilsm.cache import Cache, HyperClockCache, ShardedLRUCache
+from minilsm.cache import Cache, HyperClockCache, S3FIFOCache, ShardedLRUCache
 
 from benchlib.data import zipf
 from benchlib.text import table
@@ -67,12 +69,34 @@ def _cachetools(capacity: int) -> Runner:
     return run
 
 
-_POLICIES: dict[str, Callable[[int], Runner]] = {
-    "lru": lambda capacity: _ours(ShardedLRUCache(capacity)),
-    "lru-pool": lambda capacity: _ours(ShardedLRUCache(capacity, high_pri_pool_ratio=0.5)),
-    "clock": lambda capacity: _ours(HyperClockCache(capacity, estimated_entry_charge=1)),
-    "cachetools": _cachetools,
+_POLICIES: dict[str, Callable[[int, int], Runner]] = {  # of a capacity and shard bits
+    "lru": lambda size, bits: _ours(ShardedLRUCache(size, bits)),
+    "lru-pool": lambda size, bits: _ours(ShardedLRUCache(size, bits, high_pri_pool_ratio=0.5)),
+    "clock": lambda size, bits: _ours(HyperClockCache(size, estimated_entry_charge=1)),
+    "s3fifo": lambda size, bits: _ours(S3FIFOCache(size, bits)),
+    "cachetools": lambda size, bits: _cachetools(size),
 }
+
+
+def _optimum(keys: list[bytes], capacity: int) -> float:
+    """Belady's hit ratio: on a miss, evict the key whose next use is furthest off."""
+    next_use, seen = [0] * len(keys), dict[bytes, int]()
+    for at in reversed(range(len(keys))):
+        next_use[at] = seen.get(keys[at], len(keys) + at)
+        seen[keys[at]] = at
+    # An entry is known by the time of its next use. Times that have passed sink in the heap.
+    cached: set[int] = set()
+    furthest: list[int] = []
+    hits = 0
+    for at, later in enumerate(next_use):
+        if at in cached:
+            hits += 1
+            cached.remove(at)
+        elif len(cached) == capacity:
+            cached.remove(-heapq.heappop(furthest))
+        cached.add(later)
+        heapq.heappush(furthest, -later)
+    return hits / len(keys)
 
 
 def _numbers(workload: str, flags: argparse.Namespace) -> list[int]:
@@ -92,7 +116,8 @@ def _keys(workload: str, flags: argparse.Namespace) -> list[bytes]:
     if not flags.trace:
         return [number.to_bytes(16, "little") for number in _numbers(workload, flags)]
     with open(flags.trace, "rb") as trace:
-        lines = (line.rstrip(b"\r\n") for line in trace)
+        source = gzip.open(trace) if trace.peek(2).startswith(b"\x1f\x8b") else trace
+        lines = (line.rstrip(b"\r\n") for line in source)
         keys = [hashlib.blake2b(line, digest_size=16).digest() for line in lines if line]
     if not keys:
         raise ValueError(f"{flags.trace} has no keys")
@@ -119,9 +144,13 @@ def _plot(results: list[dict[str, Any]], file: str) -> None:
     for axes, name in zip(panels, names, strict=True):
         rows = [it for it in results if it["workload"] == name]
         rows = [it for it in rows if it["threads"] == rows[0]["threads"]]
-        for policy, style in zip(rows[0]["policies"], ("o-", "s-", "^-", "k:"), strict=False):
+        for policy, style in zip(rows[0]["policies"], ("o-", "s-", "^-", "D-", "k:"), strict=False):
             ratios = [it["policies"][policy]["hit_ratio"] for it in rows]
             axes.plot([it["capacity"] for it in rows], ratios, style, label=policy, markersize=4)
+        best = [it["optimum"] for it in rows]
+        axes.plot(
+            [it["capacity"] for it in rows], best, "--", color="grey", label="Belady's optimum"
+        )
         axes.set(title=name, xscale="log", xlabel="capacity, in entries")
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("hit ratio")
@@ -142,7 +171,8 @@ def _parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--workloads", default=",".join(_WORKLOADS), help="default: %(default)s")
-    add("--trace", metavar="FILE", help="replay this instead: one key a line")
+    add("--trace", metavar="FILE", help="replay this instead: one key a line, plain or gzipped")
+    add("--shard_bits", type=int, default=4, help="of lru, lru-pool and s3fifo")
     add("--policies", default=",".join(_POLICIES), help="default: %(default)s")
     add("--capacities", type=_positive_numbers, default="1000,3000,10000,30000")
     add("--threads", type=_positive_numbers, default="1,4")
@@ -168,24 +198,31 @@ def main() -> None:
     results: list[dict[str, Any]] = []
     for workload in flags.workloads:
         keys = _keys(workload, flags)
+        optimum = {it: 1.0 if workload == "hits" else _optimum(keys, it) for it in flags.capacities}
         for threads in flags.threads:
             for capacity in flags.capacities:
                 policies = {
-                    name: _measure(_POLICIES[name](capacity), keys, threads, workload == "hits")
+                    name: _measure(
+                        _POLICIES[name](capacity, flags.shard_bits),
+                        keys,
+                        threads,
+                        workload == "hits",
+                    )
                     for name in flags.policies
                 }
                 setting = {"workload": workload, "threads": threads, "capacity": capacity}
-                results.append({**setting, "policies": policies})
+                results.append({**setting, "policies": policies, "optimum": optimum[capacity]})
     build = "compiled" if minilsm.COMPILED else "interpreted"
     if flags.json:
         print(json.dumps({"build": build, "results": results}, indent=1))
     else:
-        rows = [["workload", "threads", "capacity", *flags.policies]]
+        rows = [["workload", "threads", "capacity", *flags.policies, "optimum"]]
         for it in results:
             cells = [
                 f"{policy['ops_per_second'] / 1e6:.2f} M/s {policy['hit_ratio']:6.1%}"
                 for policy in it["policies"].values()
             ]
+            cells.append(f"{it['optimum']:.1%}")
             rows.append([it["workload"], str(it["threads"]), str(it["capacity"]), *cells])
         print(f"minilsm {minilsm.__version__}, {build}; operations a second, and hit ratio")
         print(*table(rows), sep="\n")
@@ -198,5 +235,5 @@ if __name__ == "__main__":
         main()
     except ImportError as error:
         sys.exit(f'cache_bench: {error}; pip install ".[bench]"')
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, EOFError) as error:
         sys.exit(f"cache_bench: {error}")

@@ -49,8 +49,10 @@ def _parse() -> argparse.Namespace:
     add("--value_size", type=int, default=100)
     add("--compression_ratio", type=float, default=0.5, help="what values compress to")
     add("--cache_size", type=int, default=8 << 20)
-    add("--cache_type", choices=("lru", "clock"), default="lru")
+    add("--cache_type", choices=("lru", "clock", "s3fifo"), default="lru")
     add("--secondary_cache_size", type=int, default=0)
+    add("--row_cache_size", type=int, default=0, help="peers add it to their block cache")
+    add("--cold", type=int, default=0, metavar="N", help="empty the OS's cache every N reads")
     add("--open_files", type=int, default=1000)
     add("--bloom_bits", type=int, default=10)
     add("--write_buffer_size", type=int, default=4 << 20)
@@ -58,6 +60,7 @@ def _parse() -> argparse.Namespace:
     add("--threads", type=int, default=1, help="to share each benchmark's operations")
     for switch, text in (
         ("--histogram", "time each operation, and print percentiles"),
+        ("--cache_curves", "have minilsm predict hit ratios, to see what that costs"),
         ("--use_existing_db", "keep what is in --db, and skip the fills"),
     ):
         add(switch, type=int, choices=(0, 1), nargs="?", const=1, default=0, help=text)
@@ -88,6 +91,8 @@ def _check(flags: argparse.Namespace) -> str | None:
         return "--key_size must ascend, and --compression_ratio be above 0 and at most 1"
     if flags.secondary_cache_size and flags.cache_type != "lru":
         return "--secondary_cache_size needs --cache_type lru"
+    if flags.cold and (flags.cold < 0 or flags.threads > 1 or not hasattr(os, "posix_fadvise")):
+        return "--cold must be positive, and needs one thread and posix_fadvise"
     if flags.plot and not flags.compare:
         return "--plot needs --compare"
     if flags.use_existing_db and (not flags.db or set(flags.compare) - {"plyvel"}):

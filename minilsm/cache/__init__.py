@@ -5,11 +5,12 @@ They know nothing of tables, and import only the leaves.
 
 from minilsm.cache.base import Cache, SecondaryCache
 from minilsm.cache.clock import HyperClockCache
-from minilsm.cache.lru import ShardedLRUCache
 from minilsm.cache.priority import Priority
+from minilsm.cache.s3fifo import S3FIFOCache
 from minilsm.cache.secondary import CompressedSecondaryCache
-from minilsm.cache.sharded import ShardedCache
+from minilsm.cache.sharded import InnerCache, ShardedCache
 from minilsm.cache.stats import CacheStats
+from minilsm.cache.tiered import ShardedLRUCache
 from minilsm.public import publish
 
 __all__ = [
@@ -18,8 +19,9 @@ __all__ = [
     "CompressedSecondaryCache",
     "HyperClockCache",
     "Priority",
+    "S3FIFOCache",
     "SecondaryCache",
     "ShardedLRUCache",
 ]
 
-publish(*map(globals().get, __all__), ShardedCache, home=__name__)
+publish(*map(globals().get, __all__), InnerCache, ShardedCache, home=__name__)

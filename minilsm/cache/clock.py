@@ -20,11 +20,10 @@ from typing import Final, cast, final
 from mypy_extensions import i64
 
 from minilsm.build import COMPILED
+from minilsm.cache.shard import Handle, Shard
 from minilsm.cache.sharded import (
     MAX_CAPACITY,
     MAX_CHARGE,
-    Handle,
-    Shard,
     ShardedCache,
     check_range,
     shard_bits_for,
@@ -51,10 +50,8 @@ _ENTRIES_PER_SHARD: Final = 128  # the least that is worth a shard
 class ClockHandle(Handle):
     """Apart from its slot, so that a stale handle cannot unpin the slot's next entry."""
 
-    def __init__(
-        self, shard: Shard, key: bytes, hash: i64, value: object, charge: i64, deleter: object
-    ) -> None:
-        super().__init__(shard, key, hash, value, charge, deleter)
+    def __init__(self, shard: Shard, key: bytes, hash: i64, value: object, charge: i64) -> None:
+        super().__init__(shard, key, hash, value, charge)
         self.acquires: i64 = 1
         self.releases: i64 = 0
         self.countdown: i64 = _LOW_COUNTDOWN
@@ -97,13 +94,11 @@ class ClockCache(Shard):
         self._slot_charge: Final[i64] = min(length * _SLOT_BYTES, capacity) if charge_slots else 0
         self.usage = self._slot_charge
 
-    def emptied(self) -> Shard:
-        return ClockCache(self.capacity, self._entry_charge, self.strict, self._charge_slots)
+    def resized(self, capacity: i64) -> Shard:
+        return ClockCache(capacity, self._entry_charge, self.strict, self._charge_slots)
 
-    def new_entry(
-        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object
-    ) -> Handle:
-        return ClockHandle(self, key, hash, value, charge, deleter)
+    def new_entry(self, key: bytes, hash: i64, value: object, charge: i64) -> Handle:
+        return ClockHandle(self, key, hash, value, charge)
 
     def insert(self, handle: Handle, high: bool) -> bool:
         entry = cast(ClockHandle, handle)
@@ -114,26 +109,23 @@ class ClockCache(Shard):
             return False
         if old is not None:
             self._hide(old)
-        self._sweep(entry.charge, 1)
+        self.account(entry)
+        self._sweep(1)
         if self._occupancy < self._occupancy_limit:
             self._place(entry)
-        self.inserts += 1
-        self.usage += entry.charge
-        self.pinned_usage += entry.charge
         return True
 
     def lookup(self, key: bytes, hash: i64) -> Handle | None:
-        entry = self._find(key, hash)
-        if entry is None:
-            self.misses += 1
-            return None
-        self.hits += 1
-        if not entry.pinned():
-            self.pinned_usage += entry.charge
-        entry.acquires += 1
-        if entry.countdown < _MAX_COUNTDOWN:
-            entry.countdown += 1
+        entry = self._hit(key, hash)
+        if entry is not None:
+            if not entry.pinned():
+                self.pinned_usage += entry.charge
+            entry.acquires += 1
         return entry
+
+    def peek(self, key: bytes, hash: i64) -> object:
+        entry = self._hit(key, hash)
+        return None if entry is None else entry.value
 
     def ref(self, handle: Handle) -> bool:
         entry = cast(ClockHandle, handle)
@@ -154,8 +146,8 @@ class ClockCache(Shard):
                 self.free(entry)
             elif erase_if_last_ref or slot.state != VISIBLE:
                 self._hide(entry)
-            elif self.usage > self.capacity:  # pins had pushed the shard past it
-                self._sweep(0, 0)
+            else:
+                self.evict()  # pins may have pushed the shard past its capacity
         return True
 
     def erase(self, key: bytes, hash: i64) -> None:
@@ -163,10 +155,23 @@ class ClockCache(Shard):
         if entry is not None:
             self._hide(entry)
 
+    def evict(self) -> None:
+        self._sweep(0)
+
     def prune(self) -> None:
         for slot in self.slots:
             if slot.entry is not None and not slot.entry.pinned():
                 self._hide(slot.entry)
+
+    def _hit(self, key: bytes, hash: i64) -> ClockHandle | None:
+        entry = self._find(key, hash)
+        if entry is None:
+            self.misses += 1
+        else:
+            self.hits += 1
+            if entry.countdown < _MAX_COUNTDOWN:
+                entry.countdown += 1
+        return entry
 
     def _find(self, key: bytes, hash: i64) -> ClockHandle | None:
         index = hash
@@ -221,11 +226,11 @@ class ClockCache(Shard):
             index += _step(entry.hash)
         self.free(entry)
 
-    def _sweep(self, charge: i64, slots: i64) -> None:
-        """Move the hand until there is room for `charge` and `slots` more, or give up."""
+    def _sweep(self, slots: i64) -> None:
+        """Move the hand until there is room, and for `slots` more, or give up."""
         # After _MAX_COUNTDOWN rounds every unpinned entry is at zero, and one more frees it.
         end = self._hand + (_MAX_COUNTDOWN + 1) * (self._mask + 1)
-        while self._hand < end and self._lacks(charge, slots):
+        while self._hand < end and self._lacks(slots):
             for offset in range(_SWEEP_STEP):
                 entry = self.slots[(self._hand + offset) & self._mask].entry
                 if entry is None or entry.pinned():
@@ -237,10 +242,8 @@ class ClockCache(Shard):
                     self.evictions += 1
             self._hand += _SWEEP_STEP
 
-    def _lacks(self, charge: i64, slots: i64) -> bool:
-        return self.usage + charge > self.capacity or (
-            self._occupancy + slots > self._occupancy_limit
-        )
+    def _lacks(self, slots: i64) -> bool:
+        return self.is_over() or self._occupancy + slots > self._occupancy_limit
 
 
 @final

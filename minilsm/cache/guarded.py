@@ -11,10 +11,12 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Final, final
 
-from minilsm.cache.base import Cache, Deleter, SecondaryCache
-from minilsm.cache.priority import Priority
-from minilsm.cache.sharded import ShardedCache
+from mypy_extensions import i64
+
+from minilsm.cache.base import Cache, SecondaryCache
+from minilsm.cache.sharded import InnerCache
 from minilsm.cache.stats import CacheStats
+from minilsm.errors import CacheFullError
 from minilsm.mutex import Visits
 
 # By the id of the cache, which each holder of the Visits keeps alive. Databases may share one.
@@ -25,13 +27,13 @@ def _call(visits: Visits, otherwise: object, method: Callable[..., Any], *args: 
     return otherwise if visits.is_abandoned() else visits.run(method, *args)
 
 
-def guarded(cache: Cache) -> Cache:
+def guarded(cache: Cache) -> InnerCache:
     """What a database should call in place of `cache`."""
-    return cache if isinstance(cache, ShardedCache) else _GuardedCache(cache)
+    return cache if isinstance(cache, InnerCache) else _GuardedCache(cache)
 
 
 @final
-class _GuardedCache(Cache):
+class _GuardedCache(InnerCache):
     """Its handle is the value with the user's handle, if there is one."""
 
     def __init__(self, cache: Cache) -> None:
@@ -39,18 +41,25 @@ class _GuardedCache(Cache):
         self._visits: Final = _visits.setdefault(id(cache), Visits())
         self._spare_ids: Final = itertools.count(1 << 63)
 
-    def insert(
-        self,
-        key: bytes,
-        value: Any,
-        charge: int,
-        deleter: Deleter | None = None,
-        priority: Priority = Priority.LOW,
-    ) -> Any:
-        return value, _call(self._visits, None, self._cache.insert, key, value, charge)
+    def _fetch(self, key: bytes) -> object:
+        handle: Any = self._pin(key)
+        if handle is None:
+            return None
+        self.release(handle)
+        return handle[0]
 
-    def lookup(self, key: bytes) -> Any:
+    def _pin(self, key: bytes) -> object:
         return _call(self._visits, None, self._lookup, key)
+
+    def _keep(self, key: bytes, value: object, charge: i64, pin: bool) -> object:
+        try:
+            handle = value, _call(self._visits, None, self._cache.insert, key, value, charge)
+        except CacheFullError:
+            return None
+        if pin:
+            return handle
+        self.release(handle)
+        return None
 
     def value(self, handle: Any) -> Any:
         return handle[0]

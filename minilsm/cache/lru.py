@@ -17,91 +17,70 @@ midpoint, so a scan pushes out only its like. With an empty pool the two places 
 
 from __future__ import annotations
 
-from typing import Final, cast, final
+from typing import Final, cast
 
 from mypy_extensions import i64
 
-from minilsm.cache.base import SecondaryCache
-from minilsm.cache.guarded import GuardedTier
-from minilsm.cache.handle_table import HandleTable, LRUHandle
-from minilsm.cache.sharded import (
-    Handle,
-    Shard,
-    ShardedCache,
-    split_evenly,
-)
-from minilsm.cache.stats import CacheStats
+from minilsm.cache.handle_table import HandleTable, ListedHandle, link_after, new_list, unlink
+from minilsm.cache.shard import Handle, Shard
 
 
-def _after(entry: LRUHandle) -> LRUHandle:
-    return cast(LRUHandle, entry.next)
+def _after(entry: ListedHandle) -> ListedHandle:
+    return cast(ListedHandle, entry.next)
 
 
-def _before(entry: LRUHandle) -> LRUHandle:
-    return cast(LRUHandle, entry.prev)
-
-
-def _link_after(place: LRUHandle, entry: LRUHandle) -> None:
-    following = _after(place)
-    entry.prev = place
-    entry.next = following
-    following.prev = entry
-    place.next = entry
-
-
-@final
 class LRUCache(Shard):
-    """One shard. The second tier is called under its lock, so a key is never in both tiers."""
+    """One shard. tiered.py has the cache that users see."""
 
     def __init__(
-        self, capacity: i64, strict: bool, pool_ratio: float, secondary: SecondaryCache | None
+        self, capacity: i64, strict: bool, pool_ratio: float, calls_out: bool = False
     ) -> None:
-        super().__init__(capacity, strict, secondary is not None)
-        self._pool_ratio: Final = pool_ratio
-        self._secondary: Final = secondary
+        super().__init__(capacity, strict, calls_out)
+        self.pool_ratio: Final = pool_ratio
+        self.table: Final = HandleTable()
         self._pool_capacity: Final[i64] = int(int(capacity) * pool_ratio)
         self._pool_usage: i64 = 0
-        self._table: Final = HandleTable()
-        self._in_use = self._new_list()
-        self._lru = self._new_list()
+        self._in_use = new_list(self)
+        self._lru = new_list(self)
         self._midpoint = self._lru
 
-    def emptied(self) -> Shard:
-        return LRUCache(self.capacity, self.strict, self._pool_ratio, self._secondary)
+    def resized(self, capacity: i64) -> Shard:
+        return LRUCache(capacity, self.strict, self.pool_ratio)
 
-    def new_entry(
-        self, key: bytes, hash: i64, value: object, charge: i64, deleter: object
-    ) -> Handle:
-        return LRUHandle(self, key, hash, value, charge, deleter)
+    def new_entry(self, key: bytes, hash: i64, value: object, charge: i64) -> Handle:
+        return ListedHandle(self, key, hash, value, charge)
 
     def insert(self, handle: Handle, high: bool) -> bool:
-        entry = cast(LRUHandle, handle)
-        if not self._has_room(entry.charge):
-            return False
-        entry.favoured = high
-        self.erase(entry.key, entry.hash)
-        self._admit(entry)
-        return True
+        entry = cast(ListedHandle, handle)
+        entry.hits = 1 if high else 0
+        if self.has_room(entry.charge):
+            self.erase(entry.key, entry.hash)
+        return self.admit(entry)
 
     def lookup(self, key: bytes, hash: i64) -> Handle | None:
-        entry = self._table.lookup(key, hash)
-        if entry is None:
-            self.misses += 1
-            return None if self._secondary is None else self._promote(self._secondary, key, hash)
-        self.hits += 1
-        entry.favoured = True
-        self._pin(entry)
+        entry = self._hit(key, hash)
+        if entry is not None:
+            if entry.refs == 1:
+                self._unlink(entry)
+                link_after(self._in_use, entry)
+                self.pinned_usage += entry.charge
+            entry.refs += 1
         return entry
 
+    def peek(self, key: bytes, hash: i64) -> object:
+        entry = self._hit(key, hash)
+        if entry is None:
+            return None
+        if entry.refs == 1:
+            self._unlink(entry)
+            self._join_lru(entry)
+        return entry.value
+
     def ref(self, handle: Handle) -> bool:
-        entry = cast(LRUHandle, handle)
-        if not entry.pinned():
-            return False
-        entry.refs += 1
-        return True
+        return cast(ListedHandle, handle).pin_again()
 
     def release(self, handle: Handle, erase_if_last_ref: bool) -> bool:
-        entry = cast(LRUHandle, handle)
+        entry = cast(ListedHandle, handle)
         if not entry.pinned():
             return False
         entry.refs -= 1
@@ -114,145 +93,81 @@ class LRUCache(Shard):
             else:
                 self._unlink(entry)
                 self._join_lru(entry)
-                self._evict(0)  # pins may have pushed the shard past its capacity
+                self.evict()  # pins may have pushed the shard past its capacity
         return True
 
     def erase(self, key: bytes, hash: i64) -> None:
-        entry = self._table.lookup(key, hash)
+        entry = self.table.lookup(key, hash)
         if entry is not None:
             self._remove(entry)
-        elif self._secondary is not None:
-            self._secondary.erase(key)
+
+    def evict(self) -> None:
+        while self.is_over() and self._lru.next is not self._lru:
+            oldest = _after(self._lru)
+            self._remove(oldest)
+            self.evictions += 1
+            self.evicted(oldest)
+
+    def evicted(self, entry: ListedHandle) -> None:
+        """For a shard that has a second tier."""
 
     def prune(self) -> None:
         while self._lru.next is not self._lru:
             self._remove(_after(self._lru))
 
-    def _new_list(self) -> LRUHandle:
-        head = LRUHandle(self, b"", 0, None, 0, None)
-        head.next = head.prev = head
-        return head
-
-    def _has_room(self, charge: i64) -> bool:
+    def has_room(self, charge: i64) -> bool:
         return not self.strict or self.pinned_usage + charge <= self.capacity
 
-    def _admit(self, entry: LRUHandle) -> None:
-        """Add a new entry, pinned once."""
-        self._evict(entry.charge)
-        self.inserts += 1
-        self.usage += entry.charge
-        self.pinned_usage += entry.charge
+    def admit(self, entry: ListedHandle) -> bool:
+        """insert() for a key that is not in the shard."""
+        if not self.has_room(entry.charge):
+            return False
+        self.account(entry)
+        self.evict()
         entry.refs = 1
         if self.capacity > 0:
             entry.refs = 2
             entry.in_cache = True
             self.entries += 1
-            _link_after(self._in_use, entry)
-            self._table.insert(entry)
+            link_after(self._in_use, entry)
+            self.table.insert(entry)
+        return True
 
-    def _promote(self, secondary: SecondaryCache, key: bytes, hash: i64) -> LRUHandle | None:
-        found = secondary.take(key)
-        if found is None:
-            return None
-        value, charge = found
-        if not self._has_room(charge):
-            secondary.insert(key, value, charge)
-            return None
-        entry = LRUHandle(self, key, hash, value, charge, None)
-        self._admit(entry)
+    def _hit(self, key: bytes, hash: i64) -> ListedHandle | None:
+        entry = self.table.lookup(key, hash)
+        if entry is None:
+            self.misses += 1
+        else:
+            self.hits += 1
+            entry.hits = 1
         return entry
 
-    def _evict(self, room: i64) -> None:
-        while self.usage + room > self.capacity and self._lru.next is not self._lru:
-            oldest = _after(self._lru)
-            self._remove(oldest)
-            self.evictions += 1
-            # An entry with a deleter owns something, which is about to be destroyed.
-            if self._secondary is not None and oldest.deleter is None:
-                value = oldest.value
-                if type(value) is bytes:
-                    self._secondary.insert(oldest.key, value, oldest.charge)
-
-    def _remove(self, entry: LRUHandle) -> None:
-        self._table.remove(entry)
+    def _remove(self, entry: ListedHandle) -> None:
         self._unlink(entry)
-        self.entries -= 1
-        entry.in_cache = False
-        entry.refs -= 1
-        if entry.refs == 0:
+        if self.table.drop(entry):
             self.free(entry)
+        self.entries -= 1
 
-    def _pin(self, entry: LRUHandle) -> None:
-        if entry.refs == 1:
-            self._unlink(entry)
-            _link_after(self._in_use, entry)
-            self.pinned_usage += entry.charge
-        entry.refs += 1
-
-    def _unlink(self, entry: LRUHandle) -> None:
-        before, after = entry.prev, entry.next
-        if before is None or after is None:  # Ctrl-C left it between two lists
+    def _unlink(self, entry: ListedHandle) -> None:
+        before = entry.prev
+        if before is None:  # Ctrl-C left it between two lists
             return
         if entry is self._midpoint:
             self._midpoint = before
         if entry.in_pool:
             entry.in_pool = False
-            self._pool_usage -= entry.charge
-        before.next = after
-        after.prev = before
-        entry.prev = entry.next = None
+            self._pool_usage -= self.weight(entry)
+        unlink(entry)
 
-    def _join_lru(self, entry: LRUHandle) -> None:
-        if not entry.favoured or self._pool_capacity == 0:
-            _link_after(self._midpoint, entry)
+    def _join_lru(self, entry: ListedHandle) -> None:
+        if entry.hits == 0 or self._pool_capacity == 0:
+            link_after(self._midpoint, entry)
             self._midpoint = entry
             return
-        _link_after(_before(self._lru), entry)
+        link_after(cast(ListedHandle, self._lru.prev), entry)
         entry.in_pool = True
-        self._pool_usage += entry.charge
+        self._pool_usage += self.weight(entry)
         while self._pool_usage > self._pool_capacity:  # the pool's oldest spill out of it
             self._midpoint = _after(self._midpoint)
             self._midpoint.in_pool = False
-            self._pool_usage -= self._midpoint.charge
-
-
-@final
-class ShardedLRUCache(ShardedCache):
-    """A Cache that evicts the least recently used entry, in 2**shard_bits shards.
-
-    `high_pri_pool_ratio` is the share of the capacity kept for entries that have high priority
-    or have been hit, so that a scan cannot flush them. With `strict_capacity_limit`, an insert
-    that pinned entries leave no room for raises CacheFullError. Evicted bytes values that have
-    no deleter drop into `secondary`.
-    """
-
-    def __init__(
-        self,
-        capacity: int,
-        shard_bits: int = 4,
-        strict_capacity_limit: object = False,
-        high_pri_pool_ratio: float = 0.0,
-        secondary: SecondaryCache | None = None,
-    ) -> None:
-        if not 0 <= high_pri_pool_ratio <= 1:
-            raise ValueError("high_pri_pool_ratio must be between 0 and 1")
-        if secondary is not None:
-            if not isinstance(secondary, SecondaryCache):
-                raise TypeError("secondary must be a SecondaryCache")
-            secondary._attach()
-            secondary = GuardedTier(secondary)
-        super().__init__(
-            [
-                LRUCache(share, bool(strict_capacity_limit), high_pri_pool_ratio, secondary)
-                for share in split_evenly(capacity, shard_bits)
-            ]
-        )
-        self._secondary: Final = secondary
-
-    def prune(self) -> None:
-        super().prune()
-        if self._secondary is not None:
-            self._secondary.prune()
-
-    def _secondary_stats(self) -> CacheStats | None:
-        return None if self._secondary is None else self._secondary.stats()
+            self._pool_usage -= self.weight(self._midpoint)

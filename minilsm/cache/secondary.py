@@ -1,38 +1,41 @@
-"""A second tier in memory: an LRU cache of snappy-compressed values."""
+"""A second tier in memory: an LRU cache of compressed values.
+
+A database hands it each block as it was on the disk, and leaves it there when it is hit. So no
+block is compressed again, and evicting one from the cache above costs nothing.
+"""
 
 from __future__ import annotations
 
-from typing import Final, final
+from typing import Final, cast, final
 
 import snappy
 
 from minilsm.cache.base import SecondaryCache
-from minilsm.cache.lru import ShardedLRUCache
+from minilsm.cache.lru import LRUCache
+from minilsm.cache.sharded import ShardedCache, split_evenly
 from minilsm.cache.stats import CacheStats
 
-_ENTRY_OVERHEAD: Final = 384  # bytes of Python objects around each stored value
+_ENTRY_OVERHEAD: Final = 320  # bytes of Python objects around each stored value
+
+Packed = tuple[bytes, int]  # compressed bytes, and a value's charge or a block's codec byte
 
 
 @final
 class CompressedSecondaryCache(SecondaryCache):
-    """Holds evicted values compressed, in at most `capacity` bytes."""
+    """Holds values compressed, in at most `capacity` bytes."""
 
     def __init__(self, capacity: int) -> None:
-        self._cache: Final = ShardedLRUCache(capacity, shard_bits=0)
+        self._cache: Final = ShardedCache([LRUCache(split_evenly(capacity, 0)[0], False, 0.0)])
 
     def insert(self, key: bytes, value: bytes, charge: int) -> None:
-        packed: bytes = snappy.compress(value)
-        cache = self._cache
-        cache.release(cache.insert(key, (packed, charge), len(packed) + _ENTRY_OVERHEAD))
+        self._put(key, snappy.compress(value), charge)
 
     def take(self, key: bytes) -> tuple[bytes, int] | None:
-        handle = self._cache.lookup(key)
-        if handle is None:
+        found = self._get(key)
+        if found is None:
             return None
-        packed, charge = self._cache.value(handle)
-        self._cache.erase(key)
-        self._cache.release(handle)
-        return snappy.uncompress(packed), charge
+        self.erase(key)
+        return snappy.uncompress(found[0]), found[1]
 
     def erase(self, key: bytes) -> None:
         self._cache.erase(key)
@@ -42,3 +45,9 @@ class CompressedSecondaryCache(SecondaryCache):
 
     def stats(self) -> CacheStats:
         return self._cache.stats()
+
+    def _put(self, key: bytes, packed: bytes, number: int) -> None:
+        self._cache._keep(key, (packed, number), len(packed) + _ENTRY_OVERHEAD, False)
+
+    def _get(self, key: bytes) -> Packed | None:
+        return cast(Packed | None, self._cache._fetch(key))

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import click
 
 import minilsm
-from minilsm.cli import inspection, keys, maintenance, transfer
+from minilsm.cli import advice, inspection, keys, maintenance, transfer
 from minilsm.cli.common import BAD_USAGE, STORE_ERROR
 from minilsm.cli.text import tell
 
@@ -94,7 +94,7 @@ def commands() -> None:
     """
 
 
-for _module in (keys, inspection, maintenance, transfer):
+for _module in (keys, inspection, advice, maintenance, transfer):
     for _command in _module.COMMANDS:
         commands.add_command(_command)
 

@@ -59,6 +59,8 @@ def _describe(step: Step) -> str:
     name, parts = step.source, []
     if step.file_number is not None:
         name = f"level {step.level}, table {step.file_number}"
+    if step.row_cache_hit is not None:
+        parts.append(f"row cache {'hit' if step.row_cache_hit else 'miss'}")
     if step.table_cache_hit is not None:
         parts.append(f"table cache {'hit' if step.table_cache_hit else 'miss'}")
     if step.filter_may_contain is not None:
@@ -78,6 +80,7 @@ def _describe(step: Step) -> str:
     "--repeat", type=click.IntRange(1, 1000), default=1, metavar="N", help="Look N times."
 )
 @click.option("--cache-size", "block_cache_size", metavar="SIZE", help="[default: 8MiB]")
+@click.option("--row-cache-size", metavar="SIZE", help="[default: none]")
 @hex_option
 @json_option
 def explain(path: str, key: str, repeat: int, in_hex: bool, as_json: bool, **options: Any) -> None:

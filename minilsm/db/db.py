@@ -63,6 +63,8 @@ class DB(Readable):
             lock_timeout=0              seconds to wait for another writer to close
             write_buffer_size=4 MiB     max_file_size=2 MiB
             block_cache_size=8 MiB      or block_cache=, a Cache that databases may share
+            row_cache_size=0            or row_cache=, likewise; for hot keys that are scattered
+            cache_curves=False          predict hit ratios at other sizes, in stats().curves
             block_size=4096             block_restart_interval=16
             bloom_bits_per_key=10       max_open_files=1000
             compression="snappy"        "zstd", "zlib" or "none"; unless it is given, an
@@ -217,7 +219,8 @@ class DB(Readable):
         if self._writer is not None:
             raise TypeError("only a database opened with read_only=True can be pickled")
         options = dict(self._store.options.given)
-        options.pop("block_cache", None)  # memory of this process
+        for name in ("block_cache", "row_cache"):  # memory of this process
+            options.pop(name, None)
         return _reopen, (self._store.directory.path, options)
 
     def _writable(self) -> Writer:

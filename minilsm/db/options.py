@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 from minilsm import fs
-from minilsm.cache import Cache, ShardedLRUCache
+from minilsm.cache import Cache, S3FIFOCache, ShardedLRUCache
 from minilsm.cache.sharded import MAX_CAPACITY, check_range, shard_bits_for
 from minilsm.keys import Comparator, Order
 from minilsm.table.builder import TableLayout
@@ -20,6 +20,8 @@ _UNITS |= {"k": _KIB, "kib": _KIB, "m": _MIB, "mib": _MIB, "g": _GIB, "gib": _GI
 _RESERVED_FILES = 10  # for the log, the MANIFEST, the lock and the tables being written
 _MIN_OPEN_FILES = 16
 _BLOCKS_PER_SHARD = 16
+_ROW_BYTES_PER_SHARD = 1 << 17
+DEFAULT_CACHE_SIZE = 8 * _MIB
 
 
 class OpenOptions(TypedDict, total=False):
@@ -30,6 +32,9 @@ class OpenOptions(TypedDict, total=False):
     write_buffer_size: int | str
     block_cache_size: int | str
     block_cache: Cache | None
+    row_cache_size: int | str
+    row_cache: Cache | None
+    cache_curves: bool
     block_size: int | str
     block_restart_interval: int
     max_file_size: int | str
@@ -61,14 +66,15 @@ class Options:
         if not self.lock_timeout >= 0:
             raise ValueError("lock_timeout must not be negative")
         self.write_buffer_size = self._size("write_buffer_size", 4 * _MIB, _KIB, _GIB)
-        self.block_cache_size = self._size("block_cache_size", 8 * _MIB, 0, MAX_CAPACITY)
+        self.block_cache_size = self._size("block_cache_size", DEFAULT_CACHE_SIZE, 0, MAX_CAPACITY)
         self.block_size = self._size("block_size", 4096, 64, 64 * _MIB)
         self.max_file_size = self._size("max_file_size", 2 * _MIB, _KIB, _GIB)
         self.block_restart_interval = self._number("block_restart_interval", 16, 1, 1 << 20)
         self.bloom_bits_per_key = self._number("bloom_bits_per_key", 10, 0, 100)
-        self.block_cache: Cache | None = self._typed("block_cache", None, Cache, "a Cache")
-        if self.block_cache is not None and "block_cache_size" in given:
-            raise ValueError("give block_cache or block_cache_size, not both")
+        self.row_cache_size = self._size("row_cache_size", 0, 0, MAX_CAPACITY)
+        self.block_cache = self._cache("block_cache")
+        self.row_cache = self._cache("row_cache")
+        self.cache_curves = self._flag("cache_curves", False)
         self.order = Order(self._typed("comparator", None, Comparator, "a Comparator"))
 
         # None here means "whatever the database uses": see version/dialect.py.
@@ -97,6 +103,14 @@ class Options:
         shard_bits = shard_bits_for(self.block_cache_size // self.block_size, _BLOCKS_PER_SHARD)
         return ShardedLRUCache(self.block_cache_size, shard_bits)
 
+    def new_row_cache(self) -> Cache | None:
+        size = self.row_cache_size
+        return (
+            S3FIFOCache(size, shard_bits_for(size, _ROW_BYTES_PER_SHARD))
+            if size
+            else self.row_cache
+        )
+
     def layout(self, codec: str) -> TableLayout:
         return TableLayout(
             self.order, codec, self.block_size, self.block_restart_interval, self.bloom_bits_per_key
@@ -107,6 +121,12 @@ class Options:
         if value is not default and not isinstance(value, kind):
             raise TypeError(f"{name} must be {description}, not {type(value).__name__}")
         return value
+
+    def _cache(self, name: str) -> Cache | None:
+        cache: Cache | None = self._typed(name, None, Cache, "a Cache")
+        if cache is not None and f"{name}_size" in self.given:
+            raise ValueError(f"give {name} or {name}_size, not both")
+        return cache
 
     def _flag(self, name: str, default: bool) -> bool:
         return bool(self._typed(name, default, bool, "True or False"))

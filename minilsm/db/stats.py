@@ -54,6 +54,9 @@ class Stats:
     compaction_seconds: float
     stall_seconds: float
     damaged_tables: tuple[str, ...] = ()  # the paths of those that compactions cannot read
+    row_cache: CacheStats | None = None
+    # With cache_curves=True: "block" and "row", each with (capacity, predicted hit ratio).
+    curves: dict[str, list[tuple[int, float]]] | None = field(default=None, hash=False)
 
 
 def _level_stats(level: int, files: list[FileMeta]) -> LevelStats:
@@ -69,7 +72,12 @@ def collect_stats(store: Store, writer: Writer | None) -> Stats:
     context = view.tables.context
     work = writer.scheduler if writer else None
     flushed, compacted = (work.flushed_bytes, work.compacted_bytes) if work else (0, 0)
+    rows, block_curve, row_curve = view.tables.rows, context.curve, view.tables.row_curve
     return Stats(
+        row_cache=rows.cache.stats() if rows else None,
+        curves={"block": block_curve.points(), "row": row_curve.points()}
+        if block_curve and row_curve
+        else None,
         levels=tuple(_level_stats(*level) for level in enumerate(view.version.levels)),
         memtable_bytes=view.memtable.size + (view.immutable.size if view.immutable else 0),
         table_cache=view.tables.cache.stats(),

@@ -9,7 +9,7 @@ from mypy_extensions import i64
 from minilsm.errors import CorruptionError
 from minilsm.table.block import BlockCursor
 from minilsm.table.compression import LARGE_BLOCK
-from minilsm.table.format import TRAILER_SIZE, check_block, expand
+from minilsm.table.format import TRAILER_SIZE
 from minilsm.table.reader import Table
 
 # How a cursor uses the block cache.
@@ -67,6 +67,7 @@ class TableCursor(Source):
         self._window = b""
         self._window_start: i64 = 0
         self._readahead: i64 = 0
+        self._forward = True
 
     def seek(self, key: bytes | None) -> bool:
         self._readahead = 0
@@ -138,31 +139,30 @@ class TableCursor(Source):
         self.close()
         self._number = number
         table = self._table
-        if self._caching != BYPASS_CACHE:
-            self._handle = table.cache.lookup(table.cache_key(number))
+        uses, fills = self._caching != BYPASS_CACHE, self._caching == FILL_CACHE
+        if uses:
+            self._handle = table.cache._pin(table.cache_key(number))
         block: bytes
         if self._handle is not None:
             block = table.cache.value(self._handle)
         else:
-            size = table.sizes[number]
-            if size < LARGE_BLOCK:
-                block = self._read(table.offsets[number], size, forward)
-            else:
-                self._block.unload()  # first, or two of them would be in memory
-                block = table.read_block(number)
-            if self._caching == FILL_CACHE:
-                self._handle = table.admit(number, block)
+            self._block.unload()  # first, or two large ones could be in memory
+            self._forward = forward
+            block = table.load_block(number, self._read, uses, fills)
+            if fills:
+                self._handle = table.admit(number, block, True)
+        if uses:
+            table.note_access(number, block, fills)
         self._block.load(block)
 
-    def _read(self, offset: i64, size: i64, forward: bool) -> bytes:
-        length = size + TRAILER_SIZE
+    def _read(self, offset: i64, length: i64) -> bytes:
         start = offset - self._window_start
         if start < 0 or start + length > len(self._window):
-            extra = self._readahead if forward else min(self._readahead, offset)
-            start = 0 if forward else extra
+            if length >= LARGE_BLOCK or length == TRAILER_SIZE:
+                return self._table.file.read(offset, length)
+            extra = self._readahead if self._forward else min(self._readahead, offset)
+            start = 0 if self._forward else extra
             self._window = self._table.file.read(offset - start, length + extra)
             self._window_start = offset - start
             self._readahead = min(2 * (self._readahead + length), _MAX_READAHEAD)
-        stored = self._window[start : start + size]
-        kind = check_block(stored, self._window, start + size)
-        return expand(stored, kind, self._table.file.path)
+        return self._window[start : start + length]

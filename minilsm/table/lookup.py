@@ -16,6 +16,8 @@ class Trace(Protocol):
     def ask(self, source: str, level: int | None = None, file_number: int | None = None) -> None:
         """The lookup turns to another source."""
 
+    def row_cache(self, hit: bool) -> None: ...
+
     def table_cache(self, hit: bool) -> None: ...
 
     def filter(self, may_contain: bool) -> None: ...
@@ -41,5 +43,6 @@ class Lookup:
         self.fill_cache: Final = fill_cache
         self.value: bytes | None = None
         self.tag: i64 = 0  # of `value`, if a table gave it
+        self.may_use_rows = False  # it wants a table's newest entry, and not that entry's tag
         self.blocks_read: i64 = 0
         self.trace: Trace | None = None

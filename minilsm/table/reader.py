@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Final, final
+from typing import Final, cast, final
 
 from librt.strings import BytesWriter, write_i64_le, write_u64_le
 from librt.vecs import append, vec
@@ -10,7 +10,11 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.cache.base import Cache
-from minilsm.errors import CacheFullError, CorruptionError
+from minilsm.cache.curve import Curve
+from minilsm.cache.guarded import guarded
+from minilsm.cache.tiered import compressed_tier
+from minilsm.coding import MASK32, hash32
+from minilsm.errors import CorruptionError
 from minilsm.keys import Order, SortedKeys
 from minilsm.table.block import search_block
 from minilsm.table.bloom import FILTER_NAME, Filter
@@ -32,9 +36,11 @@ def is_stated_size(actual: i64, stated: i64) -> bool:
 class ReadContext:
     """What the tables of one database share. The counters are unlocked, so may miss a count."""
 
-    def __init__(self, order: Order, block_cache: Cache) -> None:
+    def __init__(self, order: Order, block_cache: Cache, curve: Curve | None = None) -> None:
         self.order: Final = order
-        self.block_cache: Final = block_cache
+        self.block_cache: Final = guarded(block_cache)
+        self.tier: Final = compressed_tier(block_cache)
+        self.curve: Final = curve
         self.filter_checks: i64 = 0
         self.filter_rejections: i64 = 0
 
@@ -48,7 +54,7 @@ class Table:
         self.stamp: Final = stamp
         self.order: Final = context.order
         self.cache: Final = context.block_cache
-        self._context: Final = context
+        self.context: Final = context
         self._read: Final[Read] = file.read
         actual: i64 = file.size()
         self.size: Final[i64] = actual if is_stated_size(actual, size) else size
@@ -61,6 +67,7 @@ class Table:
         # index.keys[i] is at or after every key in block i, and not after any in block i + 1.
         self.index: Final = SortedKeys(self._load_metadata(), context.order)
         self.cache_id: Final = self.cache.new_id()
+        self._sample_start: Final[i64] = int(hash32(b"%d" % self.cache_id))
         # Made on first use, so they also name every block that may be in the cache.
         self._cache_keys: Final[list[bytes | None]] = [None] * len(self.offsets)
 
@@ -90,20 +97,35 @@ class Table:
             key = self._cache_keys[number] = out.getvalue()
         return key
 
-    def admit(self, number: i64, block: bytes) -> object:
-        """Put a block in the cache. Return its handle, or None if the cache has no room."""
-        try:
-            return self.cache.insert(self.cache_key(number), block, len(block) + BLOCK_OVERHEAD)
-        except CacheFullError:
-            return None
+    def admit(self, number: i64, block: bytes, pin: bool) -> object:
+        """Put a block in the cache. With `pin`, return its handle, unless there is no room."""
+        return self.cache._keep(self.cache_key(number), block, len(block) + BLOCK_OVERHEAD, pin)
 
     def read_block(self, number: i64) -> bytes:
         """A data block from the file, checked and decompressed."""
+        return self.load_block(number, self._read, False, False)
+
+    def load_block(self, number: i64, read: Read, use_tier: bool, fill_tier: bool) -> bytes:
+        """A data block that is not in the block cache: from its second tier, or through `read`."""
+        tier = self.context.tier if use_tier else None
+        found = None if tier is None else tier._get(self.cache_key(number))
         try:
-            stored, kind = read_stored(self._read, self.offsets[number], self.sizes[number])
-            return expand(stored, kind, self.file.path)
+            if found is not None:
+                return expand(found[0], found[1], self.file.path)
+            stored, kind = read_stored(read, self.offsets[number], self.sizes[number])
+            block = expand(stored, kind, self.file.path)
         except CorruptionError as error:
             raise self.corruption(error, self.offsets[number]) from None
+        if tier is not None and fill_tier:
+            tier._put(self.cache_key(number), stored, kind)
+        return block
+
+    def note_access(self, number: i64, block: bytes, fill: bool) -> None:
+        curve = self.context.curve
+        if curve is not None:
+            # Steps of the golden ratio put every so-manyth block of a table in the sample.
+            hash = (self._sample_start + (number & 0xFFFFFFF) * 0x9E3779B9) & MASK32
+            curve.access(hash, len(block) + BLOCK_OVERHEAD, fill)
 
     def codec(self, number: i64) -> str:
         """How a data block is stored."""
@@ -148,30 +170,26 @@ class Table:
         if self.filter is None:
             return True
         verdict = self.filter.may_contain(self.offsets[number], lookup.hash)
-        self._context.filter_checks += 1
+        self.context.filter_checks += 1
         if not verdict:
-            self._context.filter_rejections += 1
+            self.context.filter_rejections += 1
         if lookup.trace is not None:
             lookup.trace.filter(verdict)
         return verdict
 
     def _search(self, number: i64, lookup: Lookup) -> bool:
         lookup.blocks_read += 1
-        cache = self.cache
-        handle = cache.lookup(self.cache_key(number))
+        cached = self.cache._fetch(self.cache_key(number))
+        if lookup.trace is not None:
+            lookup.trace.block(self.cache_id, self.offsets[number], cached is not None)
+        if cached is not None:
+            block = cast(bytes, cached)
+        else:
+            block = self.load_block(number, self._read, True, lookup.fill_cache)
+            if lookup.fill_cache:
+                self.admit(number, block, False)
+        self.note_access(number, block, lookup.fill_cache)
         try:
-            if lookup.trace is not None:
-                lookup.trace.block(self.cache_id, self.offsets[number], handle is not None)
-            block: bytes
-            if handle is not None:
-                block = cache.value(handle)
-            else:
-                block = self.read_block(number)
-                if lookup.fill_cache:
-                    handle = self.admit(number, block)
             return search_block(block, lookup, self.order)
         except CorruptionError as error:
             raise self.corruption(error, self.offsets[number]) from None
-        finally:
-            if handle is not None:
-                cache.release(handle)

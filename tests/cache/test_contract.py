@@ -1,5 +1,6 @@
 """What every built-in cache promises, whatever its policy."""
 
+import gc
 import random
 import sys
 from collections import Counter
@@ -7,12 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import minilsm
 from minilsm import CacheFullError
-from minilsm.cache import HyperClockCache, Priority, ShardedLRUCache
+from minilsm.cache import HyperClockCache, Priority, S3FIFOCache, ShardedLRUCache
 
 KINDS = {
     "lru": lambda capacity, **it: ShardedLRUCache(capacity, 0 if capacity < 500 else 4, **it),
     "pool": lambda capacity, **it: ShardedLRUCache(capacity, 0, high_pri_pool_ratio=0.5, **it),
+    "s3fifo": lambda capacity, **it: S3FIFOCache(capacity, 0 if capacity < 500 else 4, **it),
     "clock": lambda capacity, **it: HyperClockCache(capacity, 1, **it),
 }
 
@@ -221,3 +224,41 @@ def test_eight_threads_and_every_deleter_runs_exactly_once(make, capacity):
     assert Counter(deleted) == Counter(value for values in inserted for value in values)
     assert len(set().union(*ids)) == sum(map(len, ids))
     assert cache.total_charge() == cache.stats().pinned_usage == cache.stats().entries == 0
+
+
+@pytest.mark.parametrize("kind", [ShardedLRUCache, S3FIFOCache, HyperClockCache])
+def test_an_entry_larger_than_a_shard_is_kept_within_the_whole_capacity(kind):
+    cache = kind(8 << 20)
+    for number in range(3000):
+        add(cache, number, charge=4096)
+    for large in (3 << 20, 6 << 20, 8 << 20):
+        add(cache, large, charge=large)
+        assert (read(cache, large), cache.total_charge() <= 8 << 20) == (large, True)
+        if large == 3 << 20:
+            for number in range(3000):  # it holds its own while it is used, beside small ones
+                add(cache, number, charge=4096)
+                assert read(cache, large) == large
+            assert 7 << 20 < cache.total_charge() <= 8 << 20
+    for _ in range(3):  # and gives the room back once it is not
+        for number in range(1500):
+            read(cache, number) or add(cache, number, charge=4096)
+    assert (read(cache, 8 << 20), cache.stats().entries > 1400) == (None, True)
+
+
+@pytest.mark.skipif(not minilsm.COMPILED, reason="interpreted, every shard has a lock")
+def test_the_collector_never_starts_inside_a_shard_that_has_no_lock(make):
+    cache, torn = make(400), []
+
+    def check(phase, info):  # in the middle of a growing hash table, a key would not be found
+        if read(cache, 0) != 0:
+            torn.append(phase)
+
+    pinned, thresholds = cache.insert(k(0), 0, 1), gc.get_threshold()
+    gc.callbacks.append(check)
+    gc.set_threshold(1)
+    try:
+        handles = [cache.insert(k(number), [], 0) for number in range(1, 300)]
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(check)
+    assert (torn, cache.value(pinned), len(handles)) == ([], 0, 299)

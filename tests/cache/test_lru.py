@@ -2,10 +2,11 @@ import random
 from collections import OrderedDict
 
 import pytest
+import snappy
 
 from minilsm.cache import CompressedSecondaryCache, Priority, SecondaryCache, ShardedLRUCache
-from minilsm.cache.handle_table import HandleTable, LRUHandle
-from minilsm.cache.sharded import Shard
+from minilsm.cache.handle_table import HandleTable, ListedHandle
+from minilsm.cache.shard import Shard
 from minilsm.coding import hash32
 
 
@@ -75,7 +76,7 @@ def test_shards_go_by_the_top_bits_of_the_hash_and_share_the_capacity():
 
 def test_the_handle_table_starts_at_four_and_doubles():
     table, shard, sizes = HandleTable(), Shard(0, False), []
-    entries = [LRUHandle(shard, b"%d" % i, i % 7, None, 0, None) for i in range(17)]
+    entries = [ListedHandle(shard, b"%d" % i, i % 7, None, 0) for i in range(17)]
     for entry in entries:
         table.insert(entry)
         sizes.append(len(table.buckets))
@@ -154,3 +155,22 @@ def test_a_second_tier_can_be_plain_python_and_serves_one_cache():
     assert tier.entries == {b"b": (b"v", 1)}
     with pytest.raises(ValueError, match="one cache"):
         ShardedLRUCache(1, secondary=tier)
+
+
+@pytest.mark.parametrize("codec", ["compress", "uncompress"])
+@pytest.mark.parametrize("change", ["erase", "replace"])
+def test_the_codec_runs_outside_the_lock_and_a_change_meanwhile_wins(monkeypatch, codec, change):
+    cache, real = tiered(), getattr(snappy, codec)
+
+    def interrupted(data):
+        monkeypatch.undo()
+        if change == "erase":
+            cache.erase(b"a")  # under the shard's lock, this would raise
+        else:
+            cache.release(cache.insert(b"a", b"new", 0), erase_if_last_ref=True)
+        return real(data)
+
+    monkeypatch.setattr(snappy, codec, interrupted)
+    for key in (b"a", b"b", b"c"):
+        touch(cache, key)
+    assert (cache.lookup(b"a"), cache.lookup(b"a"), getattr(snappy, codec)) == (None, None, real)

@@ -7,12 +7,13 @@ import pytest
 
 import minilsm
 from minilsm import DB, Comparator
-from minilsm.cache import CompressedSecondaryCache, HyperClockCache, ShardedLRUCache
+from minilsm.cache import CompressedSecondaryCache, HyperClockCache, S3FIFOCache, ShardedLRUCache
 
-from support.plain_cache import PlainCache
+from support.plain_cache import PlainCache, PlainTier
 from support.stores import TINY, open_files
 
 BACKWARDS = Comparator("backwards", lambda a, b: (a < b) - (a > b))
+SHARED_ROWS = S3FIFOCache(1 << 20)  # by every opening of every history
 
 VARIANTS = {
     "default cache": dict,
@@ -25,6 +26,12 @@ VARIANTS = {
         "block_cache": ShardedLRUCache(3000, 1, secondary=CompressedSecondaryCache(20_000))
     },
     "python cache": lambda: {"block_cache": PlainCache(), "block_restart_interval": 1},
+    "s3fifo": lambda: {"block_cache": S3FIFOCache(6000, 1), "cache_curves": True},
+    "tiny row cache": lambda: {"row_cache_size": 3000, "cache_curves": True},
+    "shared row cache": lambda: {"row_cache": SHARED_ROWS},
+    "python row cache": lambda: {"row_cache": PlainCache(200), "comparator": BACKWARDS},
+    "clock row cache": lambda: {"row_cache": HyperClockCache(50_000, 400, True)},
+    "python tier": lambda: {"block_cache": ShardedLRUCache(3000, 1, secondary=PlainTier())},
     "comparator": lambda: {"comparator": BACKWARDS, "compression": "zlib"},
 }
 
@@ -39,7 +46,7 @@ class History:
         self.path, self.rng, self.options = path, random.Random(seed), {**TINY, **options}
         self.rank = Backwards if "comparator" in options else bytes
         self.db, self.model = DB.open(path, **self.options), {}
-        self.snapshots, self.scans, self.deepest = [], [], 0
+        self.snapshots, self.scans, self.deepest, self.row_hits = [], [], 0, 0
 
     def key(self):
         rng = self.rng
@@ -129,6 +136,7 @@ class History:
         self.scans, self.snapshots = [], []
         stats = self.db.stats()
         self.deepest = max(self.deepest, *(it.level if it.files else 0 for it in stats.levels))
+        self.row_hits += stats.row_cache.hits if stats.row_cache else 0
         self.db.close()
         assert open_files(self.path) == []
         if cache := self.options.get("block_cache"):
@@ -158,6 +166,7 @@ def test_a_random_history_agrees_with_a_dict(path, disk, variant, seed):
     history = History(path, seed, VARIANTS[variant]())
     history.run(4000)
     assert history.deepest >= 2
+    assert (history.row_hits > 0) == ("row" in variant)
     assert minilsm.verify(path, comparator=history.options.get("comparator")).problems == ()
 
 

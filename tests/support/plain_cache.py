@@ -12,7 +12,7 @@ class PlainCache(Cache):
         self.max_entries = max_entries
         self.entries = OrderedDict()
         self.looked_up = []
-        self.pins = 0
+        self.pins = self.hits = 0
         self.ids = itertools.count(1)
         self.lock = threading.Lock()
 
@@ -30,6 +30,7 @@ class PlainCache(Cache):
             if key not in self.entries:
                 return None
             self.pins += 1
+            self.hits += 1
             return [self.entries[key]]
 
     def value(self, handle):
@@ -48,7 +49,7 @@ class PlainCache(Cache):
         return next(self.ids)
 
     def stats(self):
-        return CacheStats(usage=len(self.entries), pinned_usage=self.pins)
+        return CacheStats(usage=len(self.entries), pinned_usage=self.pins, hits=self.hits)
 
 
 class PlainTier(SecondaryCache):

@@ -1,5 +1,6 @@
 """The scripts run and count correctly. No test looks at their timings."""
 
+import gzip
 import json
 from importlib import metadata
 
@@ -43,13 +44,22 @@ def test_db_bench_runs_everything_and_its_peers_find_the_same_keys():
     assert "sqlite" not in rows[17]["ratios"]  # a B-tree has no compaction to compare with
 
 
-@pytest.mark.parametrize("cache", ["--cache_type=clock", "--secondary_cache_size=1000000"])
+@pytest.mark.parametrize(
+    "cache",
+    [
+        "--cache_type=clock",
+        "--cache_type=s3fifo",
+        "--row_cache_size=100000",
+        "--secondary_cache_size=1000000",
+    ],
+)
 def test_db_bench_prints_hit_rates_and_latencies(cache):
     flags = "--num=3000 --cache_size=200000 --threads=2 --key_size=8-40 --histogram".split()
     text = tool("db_bench", *flags, cache, "--benchmarks=fillseq,compact,readrandom").stdout
     for words in ("micros/op", "MB/s", "3000 of 3000", "table hits", "block hits", "p99.9"):
         assert words in text
     assert ("secondary hits" in text) == ("secondary" in cache)
+    assert ("row hits" in text) == ("row" in cache)
 
 
 def test_db_bench_checks_what_it_reads(path):
@@ -73,7 +83,8 @@ def test_cache_bench_shows_that_the_pool_and_the_clock_resist_scans():
     flags = "--workloads=zipf-scans --keys=20000 --ops=40000 --capacities=1000 --threads=1".split()
     (row,) = results("cache_bench", *flags)
     ratios = {name: it["hit_ratio"] for name, it in row["policies"].items()}
-    assert min(ratios["clock"], ratios["lru-pool"]) > ratios["lru"]
+    assert min(ratios["clock"], ratios["lru-pool"], ratios["s3fifo"]) > ratios["lru"]
+    assert row["optimum"] > max(ratios.values())
     assert ratios["lru"] == pytest.approx(ratios["cachetools"], abs=0.01)
 
 
@@ -81,6 +92,12 @@ def test_cache_bench_replays_a_trace(path):
     path.write_bytes(b"a\r\nb\n\na\na")
     (row,) = results("cache_bench", "--trace", path, "--capacities=100", "--threads=1")
     assert {it["hit_ratio"] for it in row["policies"].values()} == {0.5}
+
+
+def test_cache_bench_finds_the_optimum_of_a_gzipped_trace(path):
+    path.write_bytes(gzip.compress("\n".join("123412512345").encode()))  # Belady's own example
+    rows = results("cache_bench", "--trace", path, "--capacities=3,4", "--threads=1")
+    assert [row["optimum"] for row in rows] == [5 / 12, 6 / 12]
 
 
 def test_killed_writers_lose_nothing():

@@ -9,10 +9,17 @@ import sqlite3
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import minilsm
-from minilsm.cache import Cache, CompressedSecondaryCache, HyperClockCache, ShardedLRUCache
+from minilsm.cache import (
+    Cache,
+    CompressedSecondaryCache,
+    HyperClockCache,
+    S3FIFOCache,
+    ShardedLRUCache,
+)
 
 Pairs = Iterable[tuple[bytes, bytes]]
 
@@ -57,6 +64,14 @@ class Engine:
         """Finish pending background work; return the seconds that took."""
         return 0.0
 
+    def leave_os_cache(self) -> None:
+        """Have the OS forget the files. It keeps those pages that an engine has mapped and read."""
+        for entry in os.scandir(self.path):
+            if entry.name != "LOCK":  # closing that would release a lock
+                with suppress(FileNotFoundError), open(entry, "rb") as file:
+                    os.fdatasync(file.fileno())
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
     def cache_counts(self) -> dict[str, tuple[int, int]]:
         """Hits and misses so far, by cache."""
         return {}
@@ -79,6 +94,8 @@ class Minilsm(Engine):
         self.db = minilsm.DB.open(
             self.path,
             block_cache=self._cache(),
+            row_cache_size=flags.row_cache_size,
+            cache_curves=bool(flags.cache_curves),
             write_buffer_size=flags.write_buffer_size,
             block_size=flags.block_size,
             bloom_bits_per_key=flags.bloom_bits,
@@ -90,6 +107,8 @@ class Minilsm(Engine):
         flags = self.flags
         if flags.cache_type == "clock":
             return HyperClockCache(flags.cache_size, flags.block_size)
+        if flags.cache_type == "s3fifo":
+            return S3FIFOCache(flags.cache_size)
         size = flags.secondary_cache_size
         tier = CompressedSecondaryCache(size) if size else None
         return ShardedLRUCache(flags.cache_size, secondary=tier)
@@ -116,6 +135,8 @@ class Minilsm(Engine):
         caches = {"table": stats.table_cache, "block": stats.block_cache}
         if stats.block_cache.secondary:
             caches["secondary"] = stats.block_cache.secondary
+        if stats.row_cache:
+            caches["row"] = stats.row_cache
         return {name: (cache.hits, cache.misses) for name, cache in caches.items()}
 
     def describe(self) -> str:
@@ -138,7 +159,7 @@ class Plyvel(Engine):
         self.db = plyvel.DB(
             self.path,
             create_if_missing=True,
-            lru_cache_size=flags.cache_size,
+            lru_cache_size=flags.cache_size + flags.row_cache_size,
             write_buffer_size=flags.write_buffer_size,
             block_size=flags.block_size,
             bloom_filter_bits=flags.bloom_bits,
@@ -188,7 +209,7 @@ class Rocksdict(Engine):
 
         flags = self.flags
         table = rocksdict.BlockBasedOptions()
-        table.set_block_cache(rocksdict.Cache(flags.cache_size))
+        table.set_block_cache(rocksdict.Cache(flags.cache_size + flags.row_cache_size))
         table.set_block_size(flags.block_size)
         if flags.bloom_bits:
             table.set_bloom_filter(flags.bloom_bits, False)
@@ -289,7 +310,7 @@ class Sqlite(Engine):
         )
         self.db.executescript(
             f"""PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL;
-            PRAGMA cache_size=-{self.flags.cache_size // 1024};
+            PRAGMA cache_size=-{(self.flags.cache_size + self.flags.row_cache_size) // 1024};
             CREATE TABLE IF NOT EXISTS kv (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID"""
         )
         self.put, self.get, self.delete = self._put, self._get, self._delete

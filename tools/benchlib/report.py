@@ -57,7 +57,7 @@ def render(results: list[Row]) -> list[str]:
     peers = list(results[0]["engines"])[1:]
     caches = [
         cache
-        for cache in ("table", "block", "secondary")
+        for cache in ("row", "table", "block", "secondary")
         if any(f"{cache}_hit_rate" in it["engines"]["minilsm"] for it in results)
     ]
     rows = [["benchmark", "micros/op", "MB/s", "found", *(f"{it} hits" for it in caches)]]

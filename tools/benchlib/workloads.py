@@ -44,6 +44,7 @@ class Workload:
         self.name = name
         self.flags = flags
         self.latencies = array("q")
+        self._untimed = 0.0
         self._all_values = values.all() if name in ("readseq", "readreverse") else set()
         rng = random.Random(seed)
         numbers = self._numbers(rng)
@@ -87,7 +88,7 @@ class Workload:
             tallies = self._beside_a_writer(engine, lambda: _on_threads(work, engine, threads))
         else:
             tallies = _on_threads(work, engine, threads)
-        seconds = time.perf_counter() - started
+        seconds = time.perf_counter() - started - self._untimed
         found = [it.found for it in tallies if it.found is not None]
         return seconds, Tally(
             sum(it.ops for it in tallies),
@@ -125,6 +126,21 @@ class Workload:
 
         return timed
 
+    def _cool(self, engine: Engine) -> None:
+        started = time.perf_counter()
+        engine.leave_os_cache()
+        self._untimed += time.perf_counter() - started
+
+    def _getter(self, engine: Engine) -> Callable[[bytes], Any]:
+        get, calls = self._timed(engine.get), itertools.cycle(range(self.flags.cold))
+
+        def cold_get(key: bytes) -> object:
+            if next(calls) == 0:
+                self._cool(engine)
+            return get(key)
+
+        return cold_get if self.flags.cold else get
+
     def _write(self, engine: Engine, thread: int) -> Tally:
         put = self._timed(engine.put_synced if self.name == "fillsync" else engine.put)
         for key, value in zip(self._keys[thread], self._values[thread], strict=True):
@@ -145,7 +161,7 @@ class Workload:
         return Tally(len(self._keys[thread]))
 
     def _read(self, engine: Engine, thread: int) -> Tally:
-        get, found = self._timed(engine.get), 0
+        get, found = self._getter(engine), 0
         for key, expected in zip(self._keys[thread], self._values[thread], strict=True):
             value = get(key)
             if value is not None:
@@ -165,7 +181,7 @@ class Workload:
         return self._reads(thread, found)
 
     def _mix(self, engine: Engine, thread: int) -> Tally:
-        get, put, found = self._timed(engine.get), self._timed(engine.put), 0
+        get, put, found = self._getter(engine), self._timed(engine.put), 0
         steps = zip(self._keys[thread], self._values[thread], self._is_read, strict=False)
         for key, expected, is_read in steps:
             if not is_read:

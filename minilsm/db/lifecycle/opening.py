@@ -11,7 +11,8 @@ from minilsm.db.lifecycle.recovery import Recovered
 from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
-from minilsm.db.read.store import Store, new_table_cache
+from minilsm.db.read.caches import new_table_cache
+from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.note import Note

@@ -13,7 +13,7 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.cache.lru import ShardedLRUCache
+from minilsm.cache.tiered import ShardedLRUCache
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.capture import Capture
 from minilsm.db.log.batch import decode_batch

@@ -15,6 +15,7 @@ class Step:
     source: str  # "memtable", "immutable memtable" or "table"
     level: int | None = None
     file_number: int | None = None
+    row_cache_hit: bool | None = None
     table_cache_hit: bool | None = None
     filter_may_contain: bool | None = None
     cache_id: int | None = None
@@ -38,6 +39,9 @@ class _Recorder:
 
     def ask(self, source: str, level: int | None = None, file_number: int | None = None) -> None:
         self.steps.append(Step(source=source, level=level, file_number=file_number))
+
+    def row_cache(self, hit: bool) -> None:
+        self.steps[-1] = replace(self.steps[-1], row_cache_hit=hit)
 
     def table_cache(self, hit: bool) -> None:
         self.steps[-1] = replace(self.steps[-1], table_cache_hit=hit)

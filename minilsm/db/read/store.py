@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Final, final
 
 from mypy_extensions import i64, mypyc_attr
 
-from minilsm.cache.guarded import guarded
 from minilsm.db.filenames import Directory
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
@@ -15,14 +13,12 @@ from minilsm.db.read.merge import Merge, RunCursor
 from minilsm.db.read.resource import Resource
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.view import View
-from minilsm.db.version.manifest import explain_missing, missing_table
 from minilsm.db.version.table_cache import CLOSED, TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import ClosedError, CorruptionError
 from minilsm.keys import Order
 from minilsm.mutex import Mutex
 from minilsm.table.cursor import FILL_CACHE, READ_CACHE
-from minilsm.table.reader import ReadContext
 
 
 @final
@@ -159,6 +155,8 @@ class Store:
             self.release(resource)
         self._forgotten.clear()
         self.tables.close()
+        if self.tables.rows is not None and self.options.row_cache is None:
+            self.tables.rows.cache.prune()
         self.view = View(
             MemTable(self.order, 0, 0), None, Version(self.order, [], 0, 0), self.tables
         )
@@ -214,9 +212,3 @@ class Lease:
 
     def __del__(self) -> None:
         self._store.forget(self._resource)
-
-
-def new_table_cache(directory: Directory, options: Options) -> TableCache:
-    missing = partial(explain_missing if options.read_only else missing_table, directory)
-    context = ReadContext(options.order, guarded(options.new_block_cache()))
-    return TableCache(directory, options.table_cache_capacity, context, missing)

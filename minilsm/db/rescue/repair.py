@@ -18,8 +18,8 @@ from minilsm.db import filenames
 from minilsm.db.compaction.job import MergeJob, Output
 from minilsm.db.filenames import Directory
 from minilsm.db.options import OpenOptions, Options
+from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.merge import RunCursor
-from minilsm.db.read.store import new_table_cache
 from minilsm.db.rescue.evidence import DataFile, Evidence
 from minilsm.db.rescue.salvage import (
     DamagedFile,

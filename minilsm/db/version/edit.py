@@ -65,6 +65,7 @@ class FileMeta:
         self.largest_tag: Final = largest_tag
         # The rest are not stored.
         self.stamp: i64 = 0  # for a reader: which file had this number when it looked
+        self.row_id = b""  # what its keys in the row cache begin with
         self.fault: BaseException | None = None  # why compactions have to leave it alone
         self._failures: i64 = 0
         self.allowed_seeks: i64 = max(100, size // _BYTES_PER_SEEK)

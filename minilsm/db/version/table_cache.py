@@ -14,10 +14,12 @@ from librt.strings import read_i64_le
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.cache.lru import ShardedLRUCache
+from minilsm.cache.curve import Curve
 from minilsm.cache.sharded import shard_bits_for
+from minilsm.cache.tiered import ShardedLRUCache
 from minilsm.db.filenames import Directory
 from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.row_cache import RowCache, note_row
 from minilsm.errors import ClosedError
 from minilsm.table.lookup import Lookup, Trace
 from minilsm.table.reader import ReadContext, Table
@@ -41,7 +43,11 @@ class TableCache:
         capacity: int,
         context: ReadContext,
         explain_missing: Callable[[int], Exception],
+        rows: RowCache | None,
+        row_curve: Curve | None,
     ) -> None:
+        self.rows: Final = rows
+        self.row_curve: Final = row_curve
         self.cache: Final = ShardedLRUCache(capacity, shard_bits_for(capacity, _TABLES_PER_SHARD))
         self.context: Final = context
         self._directory: Final = directory
@@ -51,14 +57,29 @@ class TableCache:
         self._closed = False
 
     def get(self, file: FileMeta, lookup: Lookup) -> bool:
-        handle = self.find_table(file, lookup.trace)
-        try:
-            found = self.table(handle).get(lookup)
-        finally:
-            self.release(handle)
+        """Ask the row cache, if there is one, and then the table."""
+        rows = self.rows
+        if rows is None or not lookup.may_use_rows:
+            found = self._ask_table(file, lookup)
+        else:
+            row_key = rows.key(file, lookup.key)
+            found = rows.get(row_key, lookup)
+            if not found:
+                found = self._ask_table(file, lookup)
+                if found and lookup.fill_cache:
+                    rows.keep(row_key, lookup)
+        if self.row_curve is not None and lookup.may_use_rows:
+            note_row(self.row_curve, file, lookup, found)
         if found and lookup.trace is not None:
             lookup.trace.answer(lookup.value)
         return found
+
+    def _ask_table(self, file: FileMeta, lookup: Lookup) -> bool:
+        handle = self.find_table(file, lookup.trace)
+        try:
+            return self.table(handle).get(lookup)
+        finally:
+            self.release(handle)
 
     def with_table(self, file: FileMeta, action: Callable[[Table], _T]) -> _T:
         handle = self.find_table(file)
@@ -70,7 +91,7 @@ class TableCache:
     def find_table(self, file: FileMeta, trace: Trace | None = None) -> object:
         """Return a handle that keeps the table open, for table() and then release()."""
         key = self._cache_key(file.number)
-        handle = self.cache.lookup(key)
+        handle = self.cache._pin(key)
         if handle is not None and self.table(handle).stamp != file.stamp:
             self.cache.release(handle)  # under a reader, another database has taken the path
             handle = None
@@ -91,6 +112,8 @@ class TableCache:
 
     def evict(self, file_number: i64) -> None:
         self.cache.erase(self._cache_key(file_number))
+        if self.rows is not None:
+            self.rows.forget_table(file_number)
 
     def missing(self, number: int) -> Exception:
         """The error for a table whose file is not there, or is another one now."""

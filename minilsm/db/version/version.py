@@ -77,7 +77,7 @@ class Version:
         self.order: Final = order
         self.runs: Final = runs  # newest first, none of them empty
         self.log_number: Final = log_number  # logs before this one are in tables
-        self.last_sequence: Final = last_sequence
+        self.last_sequence: Final[i64] = last_sequence
         self.unordered_below: Final = unordered_below
         self._merge_runs: list[SortedRun] | None = None
         self.levels: Final[list[list[FileMeta]]] = [[] for _ in range(NUM_LEVELS)]
@@ -92,14 +92,17 @@ class Version:
         key = lookup.key
         wasted: FileMeta | None = None  # the first file whose block was read in vain
         wasted_level: i64 = 0
+        sees_all = lookup.max_tag >> 8 >= self.last_sequence
         for run in self.runs:
             index = run.largest.find(key)
             while run.covers(index, key):  # twice only where the key straddles two files
                 file = run.files[index]
                 if lookup.trace is not None:
                     lookup.trace.ask("table", run.level, file.number)
+                unordered = run.level == 0 and file.number < self.unordered_below
+                lookup.may_use_rows = sees_all and not unordered
                 if tables.get(file, lookup):
-                    if run.level == 0 and file.number < self.unordered_below:
+                    if unordered:
                         self._prefer_newer(file, lookup, tables)
                     if wasted is not None:
                         self._charge_seek(wasted_level, wasted)
@@ -173,7 +176,7 @@ class Version:
             self.order,
             runs,
             self.log_number if edit.log_number is None else edit.log_number,
-            max(self.last_sequence, edit.last_sequence or 0),
+            max(int(self.last_sequence), edit.last_sequence or 0),
             self.unordered_below,
         )
 

@@ -108,7 +108,7 @@ with minilsm.DB.open(path, block_size=64, **options) as db:
     db.flush()
 def read(db):
     if place == "shard":  # interpreted, any line of a policy can be interrupted
-        sys.setprofile(lambda frame, *_: frame.f_code.co_name == "_admit" and visit())
+        sys.setprofile(lambda frame, *_: frame.f_code.co_name == "admit" and visit())
     db.get(b"07")
 def stop_a_thread_in(call):
     global hook

@@ -4,7 +4,7 @@ import tracemalloc
 import pytest
 
 from minilsm import DB, fs
-from minilsm.cache import CompressedSecondaryCache, HyperClockCache, ShardedLRUCache
+from minilsm.cache import CompressedSecondaryCache, HyperClockCache, S3FIFOCache, ShardedLRUCache
 
 from support.plain_cache import PlainCache
 from support.stores import TINY, fill, key, open_files, tables_by_level
@@ -145,7 +145,7 @@ def test_databases_share_a_cache_without_seeing_each_other(tmp_path):
 
 
 @pytest.mark.parametrize("block_size", [256, 4096])
-@pytest.mark.parametrize("kind", ["lru", "clock", "tiered"])
+@pytest.mark.parametrize("kind", ["lru", "s3fifo", "clock", "tiered"])
 def test_a_full_cache_costs_about_its_capacity(path, kind, block_size):
     size = 1 << 19
     with DB.open(path, block_size=block_size, bloom_bits_per_key=0) as db:
@@ -155,8 +155,8 @@ def test_a_full_cache_costs_about_its_capacity(path, kind, block_size):
     try:
         if kind == "clock":
             cache = HyperClockCache(size, block_size + 320, charge_metadata=block_size < 4096)
-        elif kind == "lru":
-            cache = ShardedLRUCache(size)
+        elif kind != "tiered":
+            cache = (ShardedLRUCache if kind == "lru" else S3FIFOCache)(size)
         else:
             cache = ShardedLRUCache(size // 4, 0, secondary=CompressedSecondaryCache(size * 3 // 4))
         structure = tracemalloc.get_traced_memory()[0]

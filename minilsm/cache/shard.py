@@ -1,0 +1,230 @@
+"""One shard of a cache, and what every policy shares: handles, charges, the lock and deleters.
+
+A shard's lock guards all its fields and those of its handles. The policy's methods run under it,
+and deleters after it is dropped, so they may call the cache.
+
+Compiled, the GIL is that lock: a policy runs no Python code, and allocates nothing that could start
+the collector, so nothing else can run meanwhile. Only a shard with a second tier needs more.
+
+An entry that is too large for its shard is *spread*: it lives in that shard, and its charge counts
+in equal parts against all of them.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import Any, Final, final
+
+from mypy_extensions import i64
+
+from minilsm.build import COMPILED
+from minilsm.mutex import Mutex
+
+NOT_PINNED: Final = "the handle has been released"
+
+
+class Handle:
+    """An entry, and the caller's pin on it. `with handle as value:` releases it at the end."""
+
+    def __init__(self, shard: Shard, key: bytes, hash: i64, value: object, charge: i64) -> None:
+        self.shard: Final = shard
+        self.key: Final = key
+        self.hash: Final = hash
+        self.charge: Final = charge
+        self.value = value
+        self.deleter: object = None
+        self.next_dead: Handle | None = None  # chains the entries whose deleters are due
+        self.spread = False
+        self.in_tier = False  # the second tier has it already, or is about to
+
+    def pinned(self) -> bool:
+        raise NotImplementedError
+
+    def __enter__(self) -> Any:
+        if not self.pinned():
+            raise ValueError(NOT_PINNED)
+        return self.value
+
+    def __exit__(self, *exception: object) -> None:
+        self.shard.unpin(self, False)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        raise TypeError("a handle cannot be copied or pickled; pin it once more with ref()")
+
+
+@final
+class Family:
+    """What the 2**bits shards of one cache have in common."""
+
+    def __init__(self, bits: i64) -> None:
+        self.bits: Final = bits
+        self.spread: i64 = 0  # the charge of all spread entries
+
+    def part(self, charge: i64) -> i64:
+        return -(-charge >> self.bits)
+
+
+class Shard:
+    """A subclass supplies the policy."""
+
+    def __init__(self, capacity: i64, strict: bool, calls_out: bool = False) -> None:
+        self.mutex: Final = Mutex() if calls_out or not COMPILED else None
+        self.capacity: Final = capacity
+        self.strict: Final = strict
+        self.family = Family(0)
+        self.usage: i64 = 0
+        self.spread: i64 = 0  # the part of `usage` that is spread
+        self.pinned_usage: i64 = 0
+        self.entries: i64 = 0
+        self.hits: i64 = 0
+        self.misses: i64 = 0
+        self.inserts: i64 = 0
+        self.evictions: i64 = 0
+        self._dead: Handle | None = None
+
+    def locked(self, action: Callable[..., Any], *args: object) -> Any:
+        """Call a method of the policy. The hot callers below spell out the case without a lock."""
+        if self.mutex is None:
+            result, dead = self._and_take_dead(action, args)
+        else:
+            result, dead = self.mutex.run(self._and_take_dead, action, args)
+        self._bury(dead)
+        return result
+
+    def is_abandoned(self) -> bool:
+        """Whether a thread stopped for good half-way through a change."""
+        return self.mutex is not None and self.mutex.is_abandoned()
+
+    def add(self, entry: Handle, high: bool, pin: bool) -> bool:
+        """insert(), and unless `pin`, release()."""
+        if self.mutex is not None:
+            return bool(self.locked(self._add, entry, high, pin))
+        taken = self._add(entry, high, pin)
+        self._bury(self._take_dead())
+        return taken
+
+    def pin(self, key: bytes, hash: i64) -> Handle | None:
+        if self.mutex is None:
+            return self.lookup(key, hash)
+        handle: Handle | None = self.locked(self.lookup, key, hash)
+        return handle
+
+    def unpin(self, handle: Handle, erase_if_last_ref: bool) -> None:
+        if self.mutex is None:
+            was_pinned = self.release(handle, erase_if_last_ref)
+            self._bury(self._take_dead())
+        else:
+            was_pinned = self.is_abandoned() or self.locked(self.release, handle, erase_if_last_ref)
+        if not was_pinned:
+            raise ValueError(NOT_PINNED)
+
+    def fetch(self, key: bytes, hash: i64) -> object:
+        """The value, counted as a hit and not pinned; None on a miss."""
+        mutex = self.mutex
+        if mutex is None:
+            return self.peek(key, hash)
+        thread = mutex.enter()
+        with mutex.lock:
+            try:
+                mutex.holder = thread
+                value = self.peek(key, hash)
+                dead = self._take_dead()
+            finally:
+                mutex.holder = 0
+        self._bury(dead)
+        return value
+
+    def _add(self, entry: Handle, high: bool, pin: bool) -> bool:
+        return self.insert(entry, high) and (pin or self.release(entry, False))
+
+    def _and_take_dead(
+        self, action: Callable[..., Any], args: tuple[object, ...]
+    ) -> tuple[Any, Handle | None]:
+        return action(*args), self._take_dead()
+
+    def _take_dead(self) -> Handle | None:
+        dead, self._dead = self._dead, None
+        return dead
+
+    def _bury(self, dead: Handle | None) -> None:
+        while dead is not None:
+            entry, dead = dead, dead.next_dead
+            value = entry.value
+            entry.value = entry.next_dead = None
+            self.dispose(entry, value)
+
+    def dispose(self, entry: Handle, value: object) -> None:
+        """With no lock held. A deleter's exception is logged: it is not the caller's fault."""
+        deleter: Any = entry.deleter
+        if deleter is not None:
+            entry.deleter = None
+            try:
+                deleter(entry.key, value)
+            except Exception:
+                logging.getLogger("minilsm").exception("the deleter of %r raised", entry.key)
+
+    # For the policy, under the lock.
+
+    def is_over(self) -> bool:
+        return self.usage - self.spread + self.family.part(self.family.spread) > self.capacity
+
+    def weight(self, entry: Handle) -> i64:
+        """What an entry counts for in this shard."""
+        return self.family.part(entry.charge) if entry.spread else entry.charge
+
+    def account(self, entry: Handle) -> None:
+        """A new entry, which is pinned."""
+        self.inserts += 1
+        self.usage += entry.charge
+        self.pinned_usage += entry.charge
+        if entry.spread:
+            self.spread += entry.charge
+            self.family.spread += entry.charge
+
+    def free(self, entry: Handle) -> None:
+        """The entry is unreachable and unpinned."""
+        self.usage -= entry.charge
+        if entry.spread:
+            self.spread -= entry.charge
+            self.family.spread -= entry.charge
+        entry.next_dead = self._dead
+        self._dead = entry
+
+    # The policy. All but the first two run under the lock.
+
+    def resized(self, capacity: i64) -> Shard:
+        """An empty shard with the same policy."""
+        raise NotImplementedError
+
+    def new_entry(self, key: bytes, hash: i64, value: object, charge: i64) -> Handle:
+        raise NotImplementedError
+
+    def insert(self, handle: Handle, high: bool) -> bool:
+        """Add a new entry, pinned once. False, with nothing changed, if a strict shard is full."""
+        raise NotImplementedError
+
+    def lookup(self, key: bytes, hash: i64) -> Handle | None:
+        raise NotImplementedError
+
+    def peek(self, key: bytes, hash: i64) -> object:
+        """lookup() and release() in one, giving the value."""
+        raise NotImplementedError
+
+    def ref(self, handle: Handle) -> bool:
+        """False unless it was pinned."""
+        raise NotImplementedError
+
+    def release(self, handle: Handle, erase_if_last_ref: bool) -> bool:
+        """False unless it was pinned."""
+        raise NotImplementedError
+
+    def erase(self, key: bytes, hash: i64) -> None:
+        raise NotImplementedError
+
+    def evict(self) -> None:
+        """Free unpinned entries while is_over()."""
+        raise NotImplementedError
+
+    def prune(self) -> None:
+        raise NotImplementedError

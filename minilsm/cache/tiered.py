@@ -1,0 +1,187 @@
+"""ShardedLRUCache, and its two kinds of shard that have a second tier below them."""
+
+from __future__ import annotations
+
+from typing import Any, Final, cast, final
+
+import snappy
+from mypy_extensions import i64
+
+from minilsm.cache.base import SecondaryCache
+from minilsm.cache.guarded import GuardedTier
+from minilsm.cache.handle_table import ListedHandle
+from minilsm.cache.lru import LRUCache
+from minilsm.cache.secondary import CompressedSecondaryCache
+from minilsm.cache.shard import Handle, Shard
+from minilsm.cache.sharded import ShardedCache, split_evenly
+from minilsm.cache.stats import CacheStats
+from minilsm.coding import hash32
+
+
+def _may_drop(entry: Handle) -> bool:
+    """An entry with a deleter owns something, which is about to be destroyed."""
+    return entry.deleter is None and type(entry.value) is bytes
+
+
+@final
+class _AboveUsersTier(LRUCache):
+    """The tier is called under the lock, so a key is never in both."""
+
+    def __init__(self, capacity: i64, strict: bool, ratio: float, tier: SecondaryCache) -> None:
+        super().__init__(capacity, strict, ratio, True)
+        self._tier: Final = tier
+
+    def resized(self, capacity: i64) -> Shard:
+        return _AboveUsersTier(capacity, self.strict, self.pool_ratio, self._tier)
+
+    def lookup(self, key: bytes, hash: i64) -> Handle | None:
+        entry = super().lookup(key, hash)
+        found = self._tier.take(key) if entry is None else None
+        if found is not None:
+            entry = self.new_entry(key, hash, found[0], found[1])
+            if not self.admit(cast(ListedHandle, entry)):
+                self._tier.insert(key, found[0], found[1])
+                return None
+        return entry
+
+    def peek(self, key: bytes, hash: i64) -> object:
+        entry = self.lookup(key, hash)
+        if entry is None:
+            return None
+        value = entry.value
+        self.release(entry, False)
+        return value
+
+    def erase(self, key: bytes, hash: i64) -> None:
+        if self.table.lookup(key, hash) is None:
+            self._tier.erase(key)
+        super().erase(key, hash)
+
+    def evicted(self, entry: ListedHandle) -> None:
+        if _may_drop(entry):
+            self._tier.insert(entry.key, cast(bytes, entry.value), entry.charge)
+
+
+@final
+class _AboveCompressedTier(LRUCache):
+    """The codec runs outside the lock. Meanwhile the key is in `_moving`, and an insert or erase
+    takes it out of there, which calls the move off: the value on its way is an old one."""
+
+    def __init__(
+        self, capacity: i64, strict: bool, ratio: float, tier: CompressedSecondaryCache
+    ) -> None:
+        super().__init__(capacity, strict, ratio, True)
+        self._tier: Final = tier
+        self._moving: Final[dict[bytes, object]] = {}
+
+    def resized(self, capacity: i64) -> Shard:
+        return _AboveCompressedTier(capacity, self.strict, self.pool_ratio, self._tier)
+
+    def insert(self, handle: Handle, high: bool) -> bool:
+        if not handle.in_tier:
+            return super().insert(handle, high)
+        if self.has_room(handle.charge):  # a database's block, which stays in the tier too
+            super().erase(handle.key, handle.hash)
+        return self.admit(cast(ListedHandle, handle))
+
+    def erase(self, key: bytes, hash: i64) -> None:
+        self._moving.pop(key, None)
+        self._tier.erase(key)
+        super().erase(key, hash)
+
+    def prune(self) -> None:
+        self._moving.clear()
+        super().prune()
+
+    def evicted(self, entry: ListedHandle) -> None:
+        if not entry.in_tier and _may_drop(entry):
+            self._moving[entry.key] = entry
+
+    def dispose(self, entry: Handle, value: object) -> None:
+        if not entry.in_tier and self._moving.get(entry.key) is entry:
+            self.locked(self._end_drop, entry, snappy.compress(value))
+        super().dispose(entry, value)
+
+    def promote(self, key: bytes, hash: i64) -> Handle | None:
+        found = self.locked(self._start_rise, key)
+        if found is None:
+            return None
+        entry = self.new_entry(key, hash, snappy.uncompress(found[0]), found[1])
+        return entry if self.locked(self._end_rise, entry, found) else None
+
+    def _end_drop(self, entry: Handle, packed: bytes) -> None:
+        if self._ends_move(entry.key, entry):
+            self._tier._put(entry.key, packed, entry.charge)
+
+    def _start_rise(self, key: bytes) -> object:
+        found: object = self._tier._get(key)
+        if found is not None:
+            self._moving[key] = found
+        return found
+
+    def _end_rise(self, entry: ListedHandle, found: object) -> bool:
+        if not self._ends_move(entry.key, found) or not self.has_room(entry.charge):
+            return False
+        return self.insert(entry, False)
+
+    def _ends_move(self, key: bytes, token: object) -> bool:
+        return self._moving.get(key) is token and self._moving.pop(key) is token
+
+
+@final
+class ShardedLRUCache(ShardedCache):
+    """A Cache that evicts the least recently used entry, in 2**shard_bits shards.
+
+    `high_pri_pool_ratio` is the share of the capacity kept for entries that have high priority
+    or have been hit, so that a scan cannot flush them. With `strict_capacity_limit`, an insert
+    that pinned entries leave no room for raises CacheFullError. Evicted bytes values that have
+    no deleter drop into `secondary`.
+    """
+
+    def __init__(
+        self,
+        capacity: int,
+        shard_bits: int = 4,
+        strict_capacity_limit: object = False,
+        high_pri_pool_ratio: float = 0.0,
+        secondary: SecondaryCache | None = None,
+    ) -> None:
+        if not 0 <= high_pri_pool_ratio <= 1:
+            raise ValueError("high_pri_pool_ratio must be between 0 and 1")
+        shares = split_evenly(capacity, shard_bits)
+        strict, ratio = bool(strict_capacity_limit), high_pri_pool_ratio
+        model: Shard = LRUCache(0, strict, ratio)
+        if secondary is not None:
+            if not isinstance(secondary, SecondaryCache):
+                raise TypeError("secondary must be a SecondaryCache")
+            secondary._attach()
+            if type(secondary) is CompressedSecondaryCache:
+                model = _AboveCompressedTier(0, strict, ratio, secondary)
+            else:
+                secondary = GuardedTier(secondary)
+                model = _AboveUsersTier(0, strict, ratio, secondary)
+        super().__init__([model.resized(share) for share in shares])
+        self._secondary: Final = secondary
+
+    def lookup(self, key: bytes) -> Any:
+        key = self._checked(key)
+        hash: i64 = int(hash32(key))
+        shard = self._shard(hash >> self._shift)
+        handle = shard.pin(key, hash)
+        if handle is None and isinstance(shard, _AboveCompressedTier):
+            return shard.promote(key, hash)
+        return handle
+
+    def prune(self) -> None:
+        super().prune()
+        if self._secondary is not None:
+            self._secondary.prune()
+
+    def _secondary_stats(self) -> CacheStats | None:
+        return None if self._secondary is None else self._secondary.stats()
+
+
+def compressed_tier(cache: object) -> CompressedSecondaryCache | None:
+    """The tier below a cache, if it is one that a database can hand its blocks as stored."""
+    tier = cache._secondary if isinstance(cache, ShardedLRUCache) else None
+    return tier if isinstance(tier, CompressedSecondaryCache) else None

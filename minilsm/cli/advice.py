@@ -1,0 +1,150 @@
+"""advise: sizing the caches from a file of keys."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import IO, Any
+
+import click
+
+import minilsm
+from minilsm.cli.common import (
+    database,
+    hex_option,
+    json_option,
+    progress_bar,
+    refreshing,
+    to_bytes,
+)
+from minilsm.cli.text import counted, readable_size, show, show_json
+
+_Curves = dict[str, list[tuple[int, float]]]
+
+_ROW_EIGHTHS = (0, 4, 7)  # of the memory, in the settings that are tried
+_WORTH_A_ROW_CACHE = 0.9  # it has to save a tenth of the block reads
+_BAR_WIDTH = 24
+
+
+def _spool_keys(source: IO[bytes], spool: IO[bytes], in_hex: bool) -> int:
+    import marshal
+
+    from minilsm.formats.lines import Lines
+
+    count = 0
+    for number, line in enumerate(Lines(source, None), 1):
+        if text := line.rstrip("\r\n"):
+            try:
+                spool.write(marshal.dumps(to_bytes(text, True) if in_hex else text.encode()))
+            except ValueError as error:
+                raise ValueError(f"line {number}: {error}") from None
+            count += 1
+    return count
+
+
+def _spooled(spool: IO[bytes], count: int) -> Iterator[bytes]:
+    import marshal
+
+    spool.seek(0)
+    return (marshal.load(spool) for _ in range(count))
+
+
+def _replay(path: str, keys: Iterator[bytes], **options: Any) -> tuple[int, minilsm.Stats]:
+    """How many keys were found, and what the caches did."""
+    found = 0
+    with minilsm.DB.open(path, read_only=True, **options) as db:
+        for key in keys:
+            found += refreshing(db, lambda: key in db)  # noqa: B023
+        return found, db.stats()
+
+
+def _draw(curves: _Curves) -> None:
+    show(f"{'size':>10}  {'block cache':<{_BAR_WIDTH + 7}}  row cache")
+    for (size, block), (_, row) in zip(curves["block"], curves["row"], strict=True):
+        bars = (f"{it:6.1%} {'█' * round(it * _BAR_WIDTH):<{_BAR_WIDTH}}" for it in (block, row))
+        show(f"{readable_size(size):>10}  {'  '.join(bars)}".rstrip())
+
+
+def _new_figure() -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ValueError("--plot needs matplotlib: pip install matplotlib") from None
+    return Figure(figsize=(6, 3.6), layout="constrained")
+
+
+def _plot(figure: Any, curves: _Curves, file: str) -> None:
+    axes = figure.subplots()
+    for name, points in curves.items():
+        sizes, ratios = zip(*points, strict=True)
+        axes.plot([size / 2**20 for size in sizes], ratios, "o-", label=f"{name} cache")
+    axes.set(xscale="log", xlabel="size in MiB", ylabel="predicted hit ratio", ylim=(0, 1.02))
+    axes.legend()
+    figure.savefig(file)
+
+
+@click.command()
+@database
+@click.argument("keys_file", type=click.Path(dir_okay=False, exists=True, allow_dash=True))
+@click.option("--memory", default="8MiB", show_default=True, metavar="SIZE", help="For caches.")
+@click.option("--plot", metavar="FILE", help="Draw the curves as an image, with matplotlib.")
+@hex_option
+@json_option
+def advise(
+    path: str, keys_file: str, memory: str, plot: str | None, in_hex: bool, as_json: bool
+) -> None:
+    """Size the caches by replaying a file of keys.
+
+    KEYS_FILE has one key a line, in the order in which your program reads them. This shows the
+    predicted hit ratios around --memory, then tries ways of dividing it between blocks and rows.
+
+    \b
+    Example:
+      minilsm advise demo keys.txt --memory 64MiB
+    """
+    import tempfile
+
+    figure = _new_figure() if plot else None
+    try:
+        with minilsm.DB.open(path, read_only=True, block_cache_size=memory) as db:
+            total = db.stats().block_cache.capacity
+    except ValueError as error:
+        raise ValueError(str(error).replace("block_cache_size", "--memory")) from None
+    if total == 0:
+        raise ValueError("--memory must be more than 0")
+    with click.open_file(keys_file, "rb") as source, tempfile.TemporaryFile() as spool:
+        if not (count := _spool_keys(source, spool, in_hex)):
+            raise ValueError(f"{keys_file} has no keys")
+        settings, curves = [], None
+        with progress_bar("replaying") as progress:
+            for eighths in _ROW_EIGHTHS:
+                rows = total * eighths // 8
+                options = {"block_cache_size": total - rows, "row_cache_size": rows}
+                found, stats = _replay(
+                    path, _spooled(spool, count), cache_curves=not curves, **options
+                )
+                curves = curves or stats.curves
+                settings.append((stats.block_cache.misses, options))
+                progress(len(settings), len(_ROW_EIGHTHS))
+    assert curves is not None
+    best = min(settings, key=lambda it: it[0])
+    _, advice = best if best[0] < _WORTH_A_ROW_CACHE * settings[0][0] else settings[0]
+    if plot:
+        _plot(figure, curves, plot)
+    if as_json:
+        tried = [{**options, "block_reads": reads} for reads, options in settings]
+        show_json(
+            {"keys": count, "found": found, "curves": curves, "tried": tried, "options": advice}
+        )
+        return
+    show(f"{counted(count, 'read')}, {found} found; predicted hit ratios:")
+    _draw(curves)
+    show()
+    for reads, options in settings:
+        blocks, rows_size = map(readable_size, options.values())
+        show(f"{blocks:>10} of blocks, {rows_size:>10} of rows: {reads} blocks read from the files")
+    show()
+    recommended = ", ".join(f"{name}={size}" for name, size in advice.items() if size)
+    show(f"recommended for {readable_size(total)}: {recommended}")
+
+
+COMMANDS = (advise,)

@@ -14,6 +14,7 @@ TABLE = "table"
 MANIFEST = "manifest"
 TEMPORARY = "temporary"
 
+FIRST_DATE = 100_000  # a smaller number begins with a zero, which no date in a name does
 MAX_FILE_NUMBER = (1 << 62) - 1
 
 Numbered = tuple[int, str, str]  # a file's number, kind and path
@@ -37,11 +38,11 @@ def parse(name: str) -> tuple[str, int] | None:
 
 def _is_dated_text_log(number: int, kind: str, path: str) -> bool:
     """Such as 20240101.log. One of ours has zeros in its first sequence number."""
-    if kind != LOG or number < 100_000:
+    if kind != LOG or number < FIRST_DATE:
         return False
     try:
         with fs.ReadFile(path) as file:
-            return re.fullmatch(rb"[^\x00-\x06]+", file.read(0, 64)) is not None
+            return re.fullmatch(rb"[\t-\r\x1b -\xff]+", file.read(0, 64)) is not None
     except StorageError as error:
         if error.errno != errno.ENOENT:
             raise
@@ -55,11 +56,22 @@ class Directory:
         name = os.fsdecode(path)
         if not name:
             raise ValueError("the path is empty")
-        self.path = os.path.realpath(name)
+        self._given = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
+        self.writes_sst = False
+        self.held: fs.FileLock | None = None  # by a writer
+        self.resolve()
+
+    def resolve(self) -> None:
+        """Follow symbolic links as they are now."""
+        self.path = os.path.realpath(self._given)
         self.current = self.join("CURRENT")
         self.lock = self.join("LOCK")
         self.lost = self.join("lost")
-        self.writes_sst = False
+
+    def check_held(self) -> None:
+        """Raise if the writer's paths now lead into another database."""
+        if self.held is not None:
+            self.held.check()
 
     def join(self, name: str) -> str:
         return os.path.join(self.path, name)

@@ -26,8 +26,8 @@ if sys.platform != "win32":
 _T = TypeVar("_T")
 _BINARY = getattr(os, "O_BINARY", 0)
 
-# For each open Descriptor, two weak references: one closes it, the other removes this entry.
-_open: dict[weakref.ref[Descriptor], weakref.ref[Descriptor]] = {}
+# For each descriptor of ours, the weak references whose callbacks close it and remove the entry.
+_open: dict[object, list[weakref.ref[Any]]] = {}
 
 
 def failure(error: OSError, path: str) -> StorageError:
@@ -59,17 +59,29 @@ def with_room(call: Callable[[], _T]) -> _T:
             has_shed = everyone.shed_half()  # if not, another thread may just have: try once more
 
 
+def count_descriptor(owner: object, *callbacks: Callable[[Any], object]) -> object:
+    """Count one against the budget while `owner` lives. Return its key in `_open`."""
+    key = object()
+    callbacks += (partial(_open.pop, key),)
+    _open[key] = [weakref.ref(owner, it) for it in callbacks]
+    return key
+
+
 class Descriptor:
     """An open file, closed by close() or with the last reference to it.
 
     Ctrl-C can strike between any two Python calls, and in a __del__. So the number goes from
     os.open into `opened`, and from there to os.close, through builtins alone.
+
+    The collector calls weak references back before it runs finalizers, which may still use the
+    file. So they watch a token that it does not track, and that goes only when this object has.
     """
 
     def __init__(self, path: str, flags: int) -> None:
         opened: list[int] = []
         self._closing = map(os.close, opened)
-        _open[weakref.ref(self, _open.pop)] = weakref.ref(self, partial(next, self._closing))
+        self._token = failure.__code__.replace()  # the one such builtin type with weak references
+        self._key = count_descriptor(self._token, partial(next, self._closing))
         try:
             with_room(lambda: opened.extend(map(os.open, [path], [flags | _BINARY], [0o666])))
         except OSError as error:
@@ -81,7 +93,7 @@ class Descriptor:
         self.fd = -1
         with suppress(OSError):  # whatever had to be durable was synced, and that reported
             next(self._closing, None)
-        _open.pop(weakref.ref(self), None)
+        _open.pop(self._key, None)
 
 
 class Pooled(Protocol):

@@ -7,6 +7,7 @@ instead of closed where a LevelDB inside this process may be the holder.
 
 from __future__ import annotations
 
+import errno
 import os
 import sys
 import time
@@ -14,8 +15,8 @@ import weakref
 from contextlib import suppress
 from functools import partial
 
-from minilsm.errors import LockedError
-from minilsm.fs.descriptors import Descriptor
+from minilsm.errors import LockedError, StorageError
+from minilsm.fs.descriptors import Descriptor, failure
 from minilsm.fs.paths import on_path
 
 if sys.platform == "win32":
@@ -31,7 +32,8 @@ class FileLock:
 
     descriptor: Descriptor | None = None
 
-    def __init__(self, identity: _Identity) -> None:
+    def __init__(self, path: str, identity: _Identity) -> None:
+        self._path = path
         self._identity = identity
 
     def claim(self) -> bool:
@@ -39,6 +41,26 @@ class FileLock:
         # Only the reference that gets into the dict lives to have its callback called.
         forget = partial(_claims.pop, self._identity)
         return _claims.setdefault(self._identity, weakref.ref(self, forget))() is self
+
+    def is_lost(self) -> bool:
+        """Whether the path has come to name another directory, or another writer's LOCK."""
+        descriptor = self.descriptor
+        try:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                if descriptor is None or _identity_of(self._path) != self._identity:
+                    return True
+                with suppress(FileNotFoundError):  # removing just the file lets in no writer yet
+                    return os.stat(self._path).st_ino != os.fstat(descriptor.fd).st_ino
+                return False
+        except OSError as error:
+            raise failure(error, self._path) from None
+        return True
+
+    def check(self) -> None:
+        """Call before changing any file by its name."""
+        if self.is_lost():
+            reason = "the database was removed or replaced while it was open; open it again"
+            raise StorageError(errno.ESTALE, reason, os.path.dirname(self._path))
 
     def release(self) -> None:
         descriptor, self.descriptor = self.descriptor, None
@@ -56,10 +78,14 @@ _claims: dict[_Identity, weakref.ref[FileLock]] = {}
 _parked: dict[_Identity, Descriptor] = {}
 
 
+def _identity_of(lock_path: str) -> _Identity:
+    directory = os.stat(os.path.dirname(lock_path))
+    return directory.st_dev, directory.st_ino
+
+
 def _try_lock(path: str) -> FileLock | None:
-    directory = os.stat(os.path.dirname(path))
-    identity = directory.st_dev, directory.st_ino
-    lock = FileLock(identity)
+    identity = _identity_of(path)
+    lock = FileLock(path, identity)
     try:
         if not lock.claim():
             return None

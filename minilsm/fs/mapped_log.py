@@ -17,7 +17,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from minilsm.errors import StorageError
-from minilsm.fs.descriptors import failure, with_room
+from minilsm.fs.descriptors import count_descriptor, failure, with_room
 from minilsm.fs.files import ReadFile, WriteFile
 from minilsm.fs.paths import on_path
 
@@ -87,7 +87,8 @@ class _MappedLog(WriteFile):
         if sys.platform == "linux":
             fd = self._descriptor.fd
             os.posix_fallocate(fd, start, size)
-            window = with_room(lambda: mmap.mmap(fd, size, offset=start))  # it duplicates `fd`
+            window = with_room(lambda: mmap.mmap(fd, size, offset=start))
+            count_descriptor(window)  # which duplicates `fd`
             if start > 0:  # one call is cheaper than a fault for each page, if all will be written
                 with suppress(OSError):
                     window.madvise(_POPULATE_WRITE)

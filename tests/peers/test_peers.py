@@ -11,7 +11,7 @@ import minilsm
 from minilsm import DB, CorruptionError, LockedError, UnsupportedError
 
 from support.peers import MINILSM, Refused, Session, build, require
-from support.stores import all_files, cli, contents, only, run_script
+from support.stores import all_files, cli, contents, offsets, only, run_script
 
 pytestmark = pytest.mark.peers
 each_peer = pytest.mark.parametrize("name", ["goleveldb", "leveldb", "iq80"])
@@ -142,14 +142,15 @@ def test_a_copy_without_its_log_opens_with_a_warning(path, peer, name, caplog):
     assert (read(path), ".log is missing" in caplog.text) == ({"k1": "1"}, True)
 
 
-def test_a_foreign_manifest_that_lost_a_flush_is_still_an_error(path, peer):
+@pytest.mark.parametrize("kept", [1, 2])
+def test_a_foreign_manifest_that_lost_a_flush_is_still_an_error(path, peer, kept):
     with Session(peer("goleveldb"), path) as session:
-        session.run("put k1 1")
-        size = only(path, "MANIFEST-*").stat().st_size
-        session.run("compact")
-    os.truncate(only(path, "MANIFEST-*"), size)
+        session.run("put k1 1", "compact")
+    os.truncate(only(path, "MANIFEST-*"), offsets(only(path, "MANIFEST-*"), "edit")[kept])
     with pytest.raises(CorruptionError, match="lost its end"):
         DB.open(path)
+    minilsm.repair(path)
+    assert read(path) == {"k1": "1"}
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,7 @@ class Output:
     def discard(self) -> None:
         self.close()
         with suppress(StorageError):  # the next sweep for obsolete files tries again
+            self._directory.check_held()
             for number in self.numbers:
                 fs.remove(self._directory.table(number))
 

@@ -32,6 +32,7 @@ class Lifecycle:
         self._writer = writer
         self._helper = Helper(writer) if writer else None
         self._closing = Visits()
+        self._ended = False
         _lifecycles.add(weakref.ref(self, _lifecycles.discard))
 
     def start(self) -> None:
@@ -44,9 +45,11 @@ class Lifecycle:
         self._store.mark_closed()
         if inside_any_section():  # so in the middle of another call, which must end first
             threading.Thread(target=self._shut_down_quietly, args=(True,)).start()
+            self._ended = True
         else:
             with suppress(AbandonedError):  # at exit; what is on the disk is as after a kill
                 self._closing.run(self._shut_down, True)
+            self._ended = True
 
     def finalize(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         """Close a database that was forgotten.
@@ -54,7 +57,7 @@ class Lifecycle:
         The collector may have interrupted this thread inside a lock that closing needs. So
         another thread closes, and this one waits for it only so long.
         """
-        if self._store.closed is not None or is_finalizing():
+        if self._ended or self._store.inherited or is_finalizing():
             return
         self._store.mark_closed()
         done = _thread.allocate_lock()

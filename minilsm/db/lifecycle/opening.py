@@ -32,6 +32,7 @@ from minilsm.table.compression import SNAPPY
 
 def read_view(directory: Directory, options: Options, tables: TableCache) -> View:
     """The state now, for a reader."""
+    directory.resolve()
     require_database(directory)
     recovered = Recovered(directory, options.order, True)
     recovered.replay.warn()
@@ -49,7 +50,7 @@ def open_store(
         fs.make_dir(directory.path)
     elif not fs.exists(directory.lock):  # leave not even a LOCK in a database that we refuse
         _recover(directory, options)
-    lock = fs.take_lock(directory.lock, options.lock_timeout)
+    lock = directory.held = fs.take_lock(directory.lock, options.lock_timeout)
     on_failure.callback(lock.release)
     if not _check_presence(directory, options):
         _create(directory, options)

@@ -53,7 +53,6 @@ class Replay:
         self._suspect: CorruptionError | None = None
         if manifest.torn is not None:
             self._drop(manifest.path, manifest.torn.offset, manifest.torn.skipped, "it is torn")
-            self.to_keep.extend(capture.unlisted_tables())
         numbers = sorted(capture.logs)
         for number in numbers:
             file = capture.logs[number]
@@ -62,7 +61,9 @@ class Replay:
                 self._cut(file.path, reader, 0, "an earlier log has lost writes")
             else:
                 self._replay(file, reader, manifest.known_size(number), number == numbers[0])
-        if manifest.log_number not in numbers and (manifest.log_number or not numbers):
+        if manifest.torn is not None or self.cut_logs:
+            self.to_keep.extend(capture.unlisted_tables())
+        if manifest.log_number not in numbers:
             self._judge_missing_log(capture)
 
     def warn(self) -> None:
@@ -92,6 +93,12 @@ class Replay:
                         raise self._suspect
                     self._cut(file.path, reader, 0, "the log before it lost its end")
                     return
+                elif reader.start > 0 and sequence != self._next:
+                    if reader.start < known:
+                        raise CorruptionError(
+                            "a record is out of sequence", file.path, reader.start
+                        )
+                    has_gaps = True  # as after a write that failed in LevelDB
                 self._first = sequence if self._first < 0 else self._first
                 self._next = sequence + len(batch.keys)
                 self.memtable.apply(batch, sequence)
@@ -139,21 +146,22 @@ class Replay:
         manifest = capture.manifest
         path, note = capture.directory.log(manifest.log_number), manifest.note
         is_ours = wrote_last(manifest, capture.directory)
-        if manifest.log_number == 0:  # no log is named
-            if not is_ours and not manifest.files:
-                self.warnings.append(f"{capture.directory.path} has no log and no tables")
-            return
-        if (
-            manifest.torn is not None
-        ):  # a log is deleted only after the edit that frees it is synced
-            raise CorruptionError("the last record is damaged", manifest.path, manifest.torn.offset)
         follows = (manifest.last_sequence or 0) + 1
-        if (
-            (is_ours and not (note is not None and note.closed and note.log_size == 0))
-            or self._first > follows
-            or any(_is_newer(it, self.memtable.sequence) for it in capture.unlisted_tables())
+        if self._first > follows or any(
+            _is_newer(it, self.memtable.sequence) for it in capture.unlisted_tables()
         ):
-            raise CorruptionError("the log is missing, or the MANIFEST has lost its end", path)
+            lost = True
+        else:
+            lost = is_ours and not (note is not None and note.closed and note.log_size == 0)
+            if manifest.log_number == 0:  # no log is named
+                if not (is_ours or manifest.files or capture.files[1:]):
+                    self.warnings.append(f"{capture.directory.path} has no log and no tables")
+                return
+        if manifest.torn is not None:  # a log is deleted only once the edit that frees it is synced
+            raise CorruptionError("the last record is damaged", manifest.path, manifest.torn.offset)
+        if lost:
+            reason = "the log is missing, or the MANIFEST has lost its end"
+            raise CorruptionError(reason, path if manifest.log_number else manifest.path)
         if self._first != follows:
             self.warnings.append(f"{path} is missing; if it held writes, they are not here")
 

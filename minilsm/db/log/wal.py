@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import errno
 from _thread import RLock
+from sys import is_finalizing
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -46,9 +47,10 @@ class WriteAheadLog:
         """Make the first `size` bytes durable, and all older logs."""
         # Wait out an fsync that is under way without queueing for the lock: the lock is not
         # fair, and whoever waits on it cannot leave when another's fsync has covered it.
+        # At exit a daemon thread may have frozen while it was waiting so.
         self._mutex.enter()
         waited = None
-        while self._synced < size and self._under_way is not waited:
+        while self._synced < size and self._under_way is not waited and not is_finalizing():
             waited = self._under_way
             with waited:
                 pass

@@ -61,6 +61,9 @@ class Scan(Resource):
         self.check_open()
         return self.valid
 
+    def is_moving(self) -> bool:
+        return self._lock.locked()
+
     def check_open(self) -> None:
         if self.closed:
             raise ClosedError("the iterator is closed, or its database is, or belongs to a parent")

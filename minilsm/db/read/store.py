@@ -173,6 +173,9 @@ class Store:
                 resource.closed = True
         else:
             self.refreshing = Mutex()
+            for resource in self._resources:
+                if isinstance(resource, Scan) and resource.is_moving():
+                    resource.closed = True
 
     def _hold(self, resource: Resource) -> None:
         self._resources.add(resource)

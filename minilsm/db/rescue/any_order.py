@@ -16,7 +16,14 @@ from minilsm.db.rescue.salvage import OnDamage
 from minilsm.db.rescue.sorter import Sorter
 from minilsm.db.version.manifest import explain_missing
 from minilsm.db.version.recognition import check_contents, check_names, require_database
-from minilsm.errors import CorruptionError, NotFoundError, StaleError, StorageError, describe
+from minilsm.errors import (
+    CorruptionError,
+    NotFoundError,
+    StaleError,
+    StorageError,
+    UnsupportedError,
+    describe,
+)
 from minilsm.keys import PUT, Order
 from minilsm.public import publish
 
@@ -83,6 +90,8 @@ def add_file(sorter: Sorter, number: int, file: DataFile, note: OnDamage) -> Non
         for offset, entry in file.entries(note):
             if file.wanted is None or file.wanted(entry):
                 sorter.add(entry[0], entry[1], number, offset, entry[2])
+    except UnsupportedError as error:
+        note(CorruptionError(f"it cannot be read to its end: {error}", file.path))
     except StorageError as error:
         if error.errno == errno.ENOENT:
             raise StaleError(f"a writer has removed {file.path} meanwhile; read again") from None

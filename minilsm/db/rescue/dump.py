@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterator
 from typing import Any
 
 from minilsm import fs
 from minilsm.db import filenames
-from minilsm.db.log.batch import decode_batch
+from minilsm.db.rescue.kinds import kind_by_contents, kind_by_name, kind_by_searching
 from minilsm.db.rescue.salvage import (
     DamagedFile,
     Entry,
     TableFile,
     batch_entries,
     ignore,
-    kind_by_contents,
     records,
-    size_of_block_at,
 )
 from minilsm.db.version.edit import VersionEdit, decode_edit
 from minilsm.db.version.recognition import is_rocksdb_table
@@ -27,13 +24,6 @@ from minilsm.keys import PUT
 from minilsm.public import publish
 
 Record = dict[str, Any]
-
-_NAMES = {  # in lost/, a number may follow
-    filenames.TABLE: r"\.(ldb|sst)(\.[0-9]+)?$",
-    filenames.LOG: r"\.log(\.[0-9]+)?$",
-    filenames.MANIFEST: "^MANIFEST",
-}
-_LARGEST_FIRST_BLOCK = 1 << 23
 
 
 def dump(path: str | os.PathLike[str]) -> Iterator[Record]:
@@ -55,18 +45,8 @@ def _kind(opened: fs.ReadFile) -> str:
     kind = kind_by_contents(file)
     if kind in (None, filenames.TABLE) and is_rocksdb_table(file.path):
         raise UnsupportedError(f"{file.path} is a RocksDB or Pebble table; `sst_dump` reads those")
-    if kind is not None:
+    if kind := kind or kind_by_name(file.path) or kind_by_searching(file):
         return kind
-    # It is empty or damaged, or none of ours.
-    for kind, name in _NAMES.items():
-        if re.search(name, os.path.basename(file.path)):
-            return kind
-    if size_of_block_at(file, 0, _LARGEST_FIRST_BLOCK) is not None:
-        return filenames.TABLE
-    if next(records(file, decode_batch), None):
-        return filenames.LOG
-    if next(records(file, decode_edit), None):
-        return filenames.MANIFEST
     raise UnsupportedError(f"{file.path} is not a table, log or MANIFEST")
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
+from minilsm.db.rescue.kinds import kind_by_contents
 from minilsm.db.rescue.salvage import (
     DamagedFile,
     Entry,
@@ -22,7 +23,6 @@ from minilsm.db.rescue.salvage import (
     batch_entries,
     ignore,
     key_range,
-    kind_by_contents,
     records,
 )
 from minilsm.db.version.edit import FileMeta, decode_edit
@@ -123,6 +123,8 @@ class Evidence:
             lack = CorruptionError("it has no complete record", self.manifest.path, 0)
             last = self.problems.pop() if self.problems else lack
             why = "and obsolete files cannot be told from live ones"
+            if order is not None and self.manifest.comparator is None:
+                why = f"the order is taken to be {order.name.decode(errors='replace')}, {why}"
             self.problems.append(_with(last, f"{why}, so any key may show an older value"))
 
     def _fold(self, path: str) -> list[CorruptionError]:
@@ -156,19 +158,35 @@ class Evidence:
                     )
         was_closed = manifest.note is not None and manifest.note.closed
         if manifest.log_number not in (0, *logs):
-            was_empty = was_closed and not manifest.known_size(manifest.log_number)
-            reason = "the log is missing, " + ("and was empty" if was_empty else _ANY_KEY)
+            reason = f"the log is missing; if it held writes, {_ANY_KEY[3:]}"
             self.problems.append(CorruptionError(reason, self._directory.log(manifest.log_number)))
             self.is_whole = False
-        if not self.is_whole or (missing and not was_closed):
-            for number in sorted(tables.keys() - listed - self._deleted):
-                live.append(self._unlisted(number, tables[number], missing))
-        self.is_whole &= not missing
-        return live + [
+        live_logs = [
             DataFile(filenames.LOG, path, number, manifest.known_size(number))
             for number, path in logs.items()
             if manifest.needs_log(number)
         ]
+        self._check_sequence(live_logs)
+        if manifest.log_number == 0 and manifest.note is None and tables.keys() - listed:
+            self.is_whole = False  # it may be only the first record of what was a longer one
+        if not self.is_whole or (missing and not was_closed):
+            for number in sorted(tables.keys() - listed - self._deleted):
+                live.append(self._unlisted(number, tables[number], missing))
+        self.is_whole &= not missing
+        return live + live_logs
+
+    def _check_sequence(self, logs: list[DataFile]) -> None:
+        """Writes may also be gone without a trace in any one file."""
+        last = self.manifest.last_sequence
+        for log in logs:
+            damage: list[CorruptionError] = []  # which speaks for itself when the log is read
+            for offset, (_, tag, _) in log.entries(damage.append):
+                if last is not None and tag >> 8 > last + 1 and not damage:
+                    reason = f"writes before this record are lost, {_ANY_KEY}"
+                    self.problems.append(CorruptionError(reason, log.path, offset))
+                    self.is_whole = False
+                last = max(last or 0, tag >> 8)
+                damage.clear()
 
     def _unlisted(self, number: int, path: str, missing: list[FileMeta]) -> DataFile:
         table, order = DataFile(filenames.TABLE, path, number), self._order
@@ -218,5 +236,7 @@ def _damaged_name(path: str, order: Order) -> bytes | None:
     differences = sum(a != b for a, b in zip(data[_NAME_OFFSET:], order.name, strict=False))
     unprintable = sum(not 32 <= byte < 127 for byte in name)
     # A few wrong bytes in our own name are not another's.
-    is_another = differences > len(order.name) // 4 and unprintable <= 1
+    is_another = (
+        differences > (len(name) // 2 if len(name) == len(order.name) else 1) and unprintable <= 1
+    )
     return name if is_another and len(name) == data[_NAME_OFFSET - 1] else None

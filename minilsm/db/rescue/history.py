@@ -11,7 +11,8 @@ from minilsm.db import filenames
 from minilsm.db.arguments import Data, as_bound
 from minilsm.db.filenames import Directory
 from minilsm.db.rescue.any_order import add_file, log_damage, survey
-from minilsm.db.rescue.evidence import DataFile, recognise
+from minilsm.db.rescue.evidence import DataFile
+from minilsm.db.rescue.kinds import kind_by_name
 from minilsm.db.rescue.salvage import Entry, OnDamage, ignore
 from minilsm.db.rescue.sorter import Sorter
 from minilsm.errors import NotFoundError
@@ -28,7 +29,7 @@ class Record:
     sequence: int
     file: str
     offset: int  # of its table block or log record
-    live: bool  # this is the value that the database holds; a deletion never is
+    live: bool  # the key's newest readable version; a deletion never is
 
 
 def history(
@@ -40,9 +41,12 @@ def history(
     those in lost/ are read too. Otherwise it reads as read_items(path, salvage=True) does.
     """
     directory, note, only = Directory(path), on_damage or log_damage, as_bound(key)
-    kept = recognise(
-        [os.path.join(directory.lost, it) for it in sorted(fs.list_dir(directory.lost))]
-    )
+    lost = [os.path.join(directory.lost, it) for it in sorted(fs.list_dir(directory.lost))]
+    kept = [
+        DataFile(named, it)
+        for it in filter(fs.is_file, lost)
+        if (named := kind_by_name(it)) in (filenames.TABLE, filenames.LOG)
+    ]
     try:
         live, others = survey(directory, note)
     except NotFoundError:

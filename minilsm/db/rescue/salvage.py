@@ -7,17 +7,14 @@ import errno
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from minilsm import fs
 from minilsm.checksum import crc32c, mask
-from minilsm.db import filenames
 from minilsm.db.log.batch import decode_batch
 from minilsm.db.log.damage import HOLE, TORN, diagnose, is_being_written
 from minilsm.db.log.records import LogReader
-from minilsm.db.version.edit import decode_edit
 from minilsm.errors import CorruptionError, StorageError
 from minilsm.keys import DELETE, PUT, Order, make_tag
 from minilsm.public import publish
@@ -26,7 +23,6 @@ from minilsm.table.bloom import FILTER_NAME, Filter
 from minilsm.table.compression import codec_of
 from minilsm.table.format import (
     FOOTER_SIZE,
-    MAGIC,
     TRAILER_SIZE,
     decode_footer,
     expand,
@@ -252,21 +248,14 @@ def size_of_block_at(file: DamagedFile, offset: int, limit: int = sys.maxsize) -
     return None
 
 
+def _shortened(key: bytes) -> str:
+    return repr(key) if len(key) <= 256 else f"{key[:256]!r}..."
+
+
 def key_range(low: bytes | None, high: bytes | None) -> str:
-    start = "the table's first" if low is None else repr(low[:64])
-    end = "the table's last" if high is None else repr(high[:64])
+    start = "the table's first" if low is None else _shortened(low)
+    end = "the table's last" if high is None else _shortened(high)
     return f"keys from {start} to {end}"
-
-
-def kind_by_contents(file: DamagedFile) -> str | None:
-    """filenames.TABLE, LOG or MANIFEST, whatever the file is called; None if it is none of them."""
-    record = LogReader(file.read, file.size).read()  # first, as a log may end in a stored table
-    if record is not None:
-        for kind, decode in ((filenames.LOG, decode_batch), (filenames.MANIFEST, decode_edit)):
-            with suppress(CorruptionError):
-                decode(record)
-                return kind
-    return filenames.TABLE if file.read(max(file.size - 8, 0), 8) == MAGIC else None
 
 
 publish(Report)

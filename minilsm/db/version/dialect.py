@@ -42,6 +42,8 @@ def dialect_of(manifest: Manifest, directory: Directory, files: list[Numbered]) 
     if note is None:
         shared = not wrote_last(manifest, directory)
         note = Note(sst=shared and not fs.exists(directory.join("LOG")), shared=shared)
+    elif not note.shared:  # LevelDB with reuse_logs appends to the log, and writes no edit
+        note = note._replace(shared=fs.exists(directory.join("LOG")))
     live = manifest.table_numbers() or {it[0] for it in files}
     endings = {path[-4:] for number, kind, path in files if kind == TABLE and number in live}
     return note._replace(

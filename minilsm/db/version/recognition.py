@@ -17,6 +17,7 @@ from minilsm.db import filenames
 from minilsm.db.filenames import Directory, Numbered
 from minilsm.db.log.records import LogReader, starts_with_fragment
 from minilsm.db.version.edit import decode_edit
+from minilsm.db.version.note import CODEC_PREFIX
 from minilsm.errors import (
     CorruptionError,
     NotFoundError,
@@ -62,6 +63,14 @@ def _if_readable() -> Iterator[None]:
             raise
 
 
+def _has_our_manifest(directory: Directory, name: str) -> bool:
+    """Then IDENTITY, a name that anyone might choose, is some application's."""
+    for _, kind, path in directory.files() if name == "IDENTITY" else []:
+        if kind == filenames.MANIFEST and CODEC_PREFIX in fs.read_file(path):
+            return True
+    return False
+
+
 def check_names(directory: Directory) -> None:
     names = fs.list_dir(directory.path)
     if "IDENTITY" in names and any(name.startswith("OPTIONS-") for name in names):
@@ -69,7 +78,9 @@ def check_names(directory: Directory) -> None:
     for pattern, contents in _TELLING_FILES.items():
         for name in filter(pattern.fullmatch, names):
             with _if_readable(), fs.ReadFile(directory.join(name)) as file:
-                if re.match(contents, file.read(0, 4096)):
+                if re.match(contents, file.read(0, 4096)) and not _has_our_manifest(
+                    directory, name
+                ):
                     refuse(directory, name)
 
 

@@ -13,7 +13,7 @@ from typing import Final, final
 
 from minilsm import fs
 from minilsm.db import filenames
-from minilsm.db.filenames import Directory
+from minilsm.db.filenames import FIRST_DATE, Directory
 from minilsm.db.log.records import LogWriter
 from minilsm.db.version.edit import FileMeta, VersionEdit
 from minilsm.db.version.messages import Messages
@@ -48,14 +48,19 @@ class VersionSet:
         self._retired: Final[dict[int, weakref.ref[FileMeta]]] = {}
 
     def new_file_number(self) -> int:
-        self.next_file_number += 1
-        return self.next_file_number - 1
+        self.directory.check_held()
+        number = self.next_file_number
+        while number >= FIRST_DATE and fs.exists(self.directory.log(number)):  # someone's text
+            number += 1
+        self.next_file_number = number + 1
+        return number
 
     def in_doubt(self) -> bool:
         return self._manifest is None
 
     def commit(self, edit: VersionEdit) -> None:
         """Make an edit durable, then current. Its new files must be synced, names included."""
+        self.directory.check_held()
         version = self.current.apply(edit)
         if version.log_number != self.current.log_number:
             self.note = self.note._replace(log_size=0)
@@ -92,6 +97,8 @@ class VersionSet:
         needed = self.current.table_numbers()
         needed.update(self._retired, unfinished)
         try:
+            if self.directory.held is not None and self.directory.held.is_lost():
+                return
             for number, kind, path in self.directory.files():
                 if number >= self.next_file_number:  # so not ours
                     break

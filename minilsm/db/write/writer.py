@@ -158,7 +158,8 @@ class Writer:
         return self._idle_step()
 
     def _close(self, settle: bool) -> None:
-        if self._closed:
+        if self._closed:  # Ctrl-C may have cut the first call short
+            self._release_files()
             return
         self._closed = True
         scheduler = self.scheduler
@@ -180,7 +181,8 @@ class Writer:
         scheduler = self.scheduler
         try:
             scheduler.log.trim()
-            scheduler.versions.seal(scheduler.log.writer.size)
+            if not self._file_lock.is_lost():
+                scheduler.versions.seal(scheduler.log.writer.size)
         except StorageError as error:  # all is durable, as it would be after a crash
             scheduler.versions.messages.warning(f"the end of the log is not recorded: {error}")
 

@@ -102,3 +102,14 @@ def test_repair_finds_the_records_behind_a_bad_header(path):
         log.seek(3 * 48 + 3)
         log.write(b"\x70\x70\x70\x01" + b"\x70" * 20)
     assert minilsm.repair(path).entries == 499
+
+
+def test_a_page_in_the_wrong_place_is_noticed(path):
+    with DB.open(path) as db:
+        for i in range(300):
+            db.put(key(i), bytes(36))  # 64 bytes a record, so 64 records a page
+    data = only(path, "*.log").read_bytes()
+    only(path, "*.log").write_bytes(data[:8192] + data[:4096] + data[12288:])
+    with pytest.raises(CorruptionError, match="out of sequence"):
+        DB.open(path)
+    assert "any key" in str(minilsm.repair(path).problems)

@@ -2,14 +2,16 @@
 
 import copy
 import ctypes
+import gc
 import pickle
 import shutil
 import sys
+from contextlib import suppress
 
 import pytest
 
 import minilsm
-from minilsm import DB, StaleError, UnsupportedError, plyvel
+from minilsm import DB, StaleError, StorageError, UnsupportedError, fs, plyvel
 from minilsm.cache import ShardedLRUCache
 from minilsm.db.filenames import Directory
 from minilsm.db.version.note import Note
@@ -17,7 +19,7 @@ from minilsm.db.version.version import Version
 from minilsm.db.version.version_set import install_version
 from minilsm.keys import MAX_SEQUENCE, Order
 
-from support.stores import contents, run_script
+from support.stores import contents, files, open_files, run_script
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and signals")
 
@@ -179,13 +181,16 @@ def test_a_finalizer_may_close_at_exit_wherever_a_daemon_is_frozen(path, place):
 
 def test_exit_handlers_and_finalizers_can_still_write(path):
     script = """
-import atexit, shelve, sys
+import atexit, sys
+class App:
+    def __del__(self): db.put("finalizer", "v", sync=True)
+app = App()
 atexit.register(lambda: db.put("handler", "v"))
 import minilsm
 db = minilsm.DB.open(sys.argv[1]); db.put("main", "v")
 """
     run_script(script, path)
-    assert set(contents(path)) == {b"main", b"handler"}
+    assert set(contents(path)) == {b"main", b"handler", b"finalizer"}
     assert next(path.glob("*.log")).read_bytes().endswith(b"v")
 
 
@@ -235,3 +240,75 @@ def test_the_last_sequence_number_is_not_passed(path):
         with pytest.raises(UnsupportedError, match="export"):
             db.delete(b"last")
     assert contents(path) == {b"last": b""}
+
+
+def test_a_finalizer_in_a_cycle_can_still_use_an_open_file(tmp_path):
+    class Owner:
+        def __del__(self):
+            seen.append(self.file.read(0, 9))
+
+    (tmp_path / "file").write_text("contents")
+    owner, seen = Owner(), []
+    owner.cycle, owner.file = owner, fs.ReadFile(str(tmp_path / "file"))
+    del owner
+    gc.collect()
+    assert (seen, open_files(tmp_path)) == ([b"contents"], [])
+
+
+@pytest.mark.parametrize("then", ["close", "flush"])
+def test_a_writer_leaves_a_database_that_has_taken_its_path_alone(tmp_path, path, then):
+    old = DB.open(path)
+    old.put(b"old", b"")
+    path.rename(tmp_path / "moved")
+    with DB.open(path) as new:
+        new.put(b"new", b"")
+        new.flush()
+    before = files(path)
+    if then == "flush":
+        with pytest.raises(StorageError, match="replaced"):
+            old.flush()
+    with suppress(StorageError):
+        old.close()
+    assert (files(path), contents(tmp_path / "moved")) == (before, {b"old": b""})
+
+
+@posix
+def test_refresh_follows_a_link_that_has_been_flipped(tmp_path, db):
+    for value in ("1", "2"):
+        db.put(b"k", value)
+        db.checkpoint(tmp_path / value)
+    (link := tmp_path / "latest").symlink_to("1")
+    with DB.open(link, read_only=True) as reader:
+        assert reader[b"k"] == b"1"
+        link.unlink(), link.symlink_to("2"), reader.refresh()
+        assert reader[b"k"] == b"2"
+
+
+FORK_WHILE_MOVING = """
+keys = minilsm.DB.open(path, read_only=True, **options).keys()
+stop_a_thread_in(keys.__next__)
+if os.fork() == 0:
+    signal.alarm(60)
+    try: next(keys)
+    except minilsm.ClosedError: os._exit(0)
+os._exit(bool(os.wait()[1]))
+"""
+
+
+@posix
+def test_an_iterator_that_was_moving_at_the_fork_is_closed(path):
+    assert run_script(PRELUDE + FORK_WHILE_MOVING, path, "cache") == ""
+
+
+FROZEN_AT_THE_GATE = """
+import os, sys, threading, minilsm
+class App:
+    def __del__(self, write=os.write): self.db.close(); write(1, b"closed")
+sys.modules["app"] = app = App(); app.db = minilsm.DB.open(sys.argv[1]); app.db.put("k", "v")
+waiter = threading.Thread(target=app.db._writer.scheduler.log._under_way.acquire)
+waiter.start(); waiter.join()
+"""
+
+
+def test_closing_at_exit_does_not_wait_for_a_thread_that_waited_for_a_sync(path):
+    assert run_script(FROZEN_AT_THE_GATE, path) == "closed"

@@ -9,6 +9,11 @@ import pytest
 
 import minilsm
 from minilsm import DB, Comparator, NotFoundError, UnsupportedError
+from minilsm.db.filenames import Directory
+from minilsm.db.version.note import Note
+from minilsm.db.version.version import Version
+from minilsm.db.version.version_set import install_version
+from minilsm.keys import Order
 
 from support.stores import (
     TINY,
@@ -227,3 +232,40 @@ def test_destroy_leaves_what_it_does_not_recognise(path):
     with pytest.raises(NotFoundError):
         minilsm.destroy(path)
     assert len(files(path)) == 1
+
+
+def test_writes_that_are_gone_between_two_logs_are_reported(tmp_path, path, no_helper):
+    db = DB.open(tmp_path / "live", **TINY)
+    for name, size in ((b"a", 1), (b"b", 3000), (b"c", 1)):
+        db.put(name, bytes(size))
+    older, _ = sorted(killed_copy(db, tmp_path / "live", path).glob("*.log"))
+    os.truncate(older, offsets(older, "batch")[1])
+    assert "any key" in str(minilsm.repair(path).problems)
+
+
+def test_history_reads_the_damaged_files_in_lost(path):
+    with DB.open(path) as db:
+        db.put(b"k", b"wanted back")
+        db.flush()
+        db.delete(b"k")
+    flip(only(path, "*.ldb"), -1)
+    minilsm.repair(path)
+    assert [it.value for it in minilsm.history(path)] == [None, b"wanted back"]
+
+
+def test_an_applications_files_and_text_damage_mislead_nothing(path):
+    path.mkdir()
+    install_version(Directory(path), Version(Order(), [], 0, 0), 99_990, Note("none"))
+    theirs = {"IDENTITY": b"0123456789abcdef-0123\n"}
+    theirs |= {f"{number}.log": b"09:00 started" for number in range(100_000, 100_010)}
+    for name, data in theirs.items():
+        (path / name).write_bytes(data)
+    with DB.open(path, **TINY) as db:
+        model = fill(db, 300)
+    assert theirs.items() < files(path).items()
+    (path / "IDENTITY").unlink()
+    with open(only(path, "MANIFEST-*"), "r+b") as manifest:
+        manifest.seek(12)
+        manifest.write(b"lorem ipsum")
+    minilsm.repair(path)
+    assert contents(path) == model

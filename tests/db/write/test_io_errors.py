@@ -4,9 +4,11 @@ import errno
 import itertools
 import os
 import random
+import re
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -100,7 +102,9 @@ def test_every_operation_fails_in_turn(disk, tmp_path, log_kind, fault, caplog):
     harmless = {"unlink", "listdir", "ftruncate", "lseek", "link"}
     for point in points:
         caplog.clear()
-        failures = fail_at(disk, point, fault, tmp_path) + caplog.text.count("is not recorded")
+        failures = fail_at(disk, point, fault, tmp_path) + len(
+            re.findall("not recorded|for later", caplog.text)
+        )
         assert failures or calls[point] in harmless or fault == "short write", calls[point]
     print(f"{len(points)} points")
 
@@ -236,4 +240,21 @@ def test_ctrl_c_anywhere_in_a_read_leaks_no_descriptor(path):
 
     total = attempt(-1)
     for count in random.Random(0).sample(range(total), 300):
+        attempt(count)
+
+
+@pytest.mark.sweep
+def test_ctrl_c_anywhere_in_closing_leaves_nothing_behind_a_forgotten_database(disk, path):
+    def attempt(count):
+        db = DB.open(path)
+        db.put(b"k", key(count))
+        events = interrupt_at(count)
+        with suppress(KeyboardInterrupt):
+            db.close()
+        sys.setprofile(None)
+        del db
+        assert (open_files(path), contents(path)) == ([], {b"k": key(count)})
+        return next(events)
+
+    for count in range(attempt(-1)):
         attempt(count)

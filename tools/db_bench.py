@@ -18,13 +18,12 @@ from concurrent.futures import ProcessPoolExecutor
 import minilsm
 
 from benchlib import report
-from benchlib.engines import ENGINES
-from benchlib.runner import Row, run_engine
+from benchlib.runner import ENGINES, Row, run_engine
 from benchlib.workloads import NAMES
 
 _DEFAULT = (
-    "fillseq,settle,fillbatch,fillrandom,readrandom,overwrite,settle,readseq,readreverse,"
-    "seekrandom,compact,readrandom,readhot,readmissing,readseq,readreverse,seekrandom,stats"
+    "fillseq,fillbatch,load,fillrandom,readrandom,settle,compact,readrandom,readhot,readmissing,"
+    "multireadrandom,seekrandom,readseq,readreverse,stats"
 )
 
 
@@ -57,6 +56,7 @@ def _parse() -> argparse.Namespace:
     add("--bloom_bits", type=int, default=10)
     add("--write_buffer_size", type=int, default=4 << 20)
     add("--block_size", type=int, default=4096)
+    add("--seek_nexts", type=int, default=0, help="entries to read after each seek's first")
     add("--threads", type=int, default=1, help="to share each benchmark's operations")
     for switch, text in (
         ("--histogram", "time each operation, and print percentiles"),
@@ -68,7 +68,7 @@ def _parse() -> argparse.Namespace:
     add("--compare", type=_names, default=[], help=f"of: {', '.join(list(ENGINES)[1:])}")
     add("--runs", type=int, default=1, help="alternate the engines this often; print medians")
     add("--json", action="store_true", help="print JSON instead of a table")
-    add("--plot", metavar="FILE", help="draw the ratios to the first peer")
+    add("--plot", metavar="FILE", help="draw the ratios to the faster peer")
     flags = parser.parse_args()
     if flags.reads < 0:
         flags.reads = flags.num
@@ -93,6 +93,8 @@ def _check(flags: argparse.Namespace) -> str | None:
         return "--secondary_cache_size needs --cache_type lru"
     if flags.cold and (flags.cold < 0 or flags.threads > 1 or not hasattr(os, "posix_fadvise")):
         return "--cold must be positive, and needs one thread and posix_fadvise"
+    if flags.seek_nexts < 0:
+        return "--seek_nexts must not be negative"
     if flags.plot and not flags.compare:
         return "--plot needs --compare"
     if flags.use_existing_db and (not flags.db or set(flags.compare) - {"plyvel"}):

@@ -26,7 +26,8 @@ def results(name, *args):
 EVERYTHING = (
     "fillsync,fill100K,readrandom,fillbatch,fillseq,readseq,readreverse,readrandom,readhot,"
     "readmissing,seekrandom,overwrite,ycsba,ycsbb,ycsbc,readwhilewriting,open,compact,settle,"
-    "stats,deleteseq,readseq,fillrandom,deleterandom,readrandom"
+    "stats,deleteseq,readseq,fillrandom,deleterandom,readrandom,load,multireadrandom,"
+    "multireadcold"
 )
 
 
@@ -37,10 +38,11 @@ def test_db_bench_runs_everything_and_its_peers_find_the_same_keys():
     assert [row["name"] for row in rows] == EVERYTHING.split(",")
     found = [row["engines"]["minilsm"]["found"] for row in rows]
     assert (found[5:11], found[14], found[21]) == ([1500] * 4 + [0, 1500], 1500, 0)
-    assert 0 < found[-1] < 1500
+    assert 0 < found[-4] < 1500 == found[-2] == found[-1]
     for row, ours in zip(rows, found, strict=True):
         assert {it.get("found", ours) for it in row["engines"].values()} == {ours}
     assert set(rows[4]["ratios"]) == set(compare.split(","))
+    assert not peers or rows[4]["to_faster"] in [rows[4]["ratios"][it] for it in peers]
     assert "sqlite" not in rows[17]["ratios"]  # a B-tree has no compaction to compare with
 
 

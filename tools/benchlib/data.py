@@ -7,6 +7,7 @@ import random
 from collections.abc import Iterable
 
 _POOL_BYTES = 1 << 20
+_PIECE = 100  # as in LevelDB; snappy would not find a repeat that is far away
 _ZIPF_EXPONENT = 0.99  # YCSB's
 
 
@@ -37,13 +38,17 @@ class Keys:
 
 
 class Values:
-    """The value of key number i. Each is random bytes, repeated so as to compress by `ratio`."""
+    """The value of key number i. Its pieces are random bytes, repeated to compress by `ratio`."""
 
     def __init__(self, size: int, ratio: float) -> None:
         rng = random.Random(2)
-        fresh = max(1, int(size * ratio))
+        fresh = max(1, int(_PIECE * ratio))
+
+        def piece() -> bytes:
+            return (rng.randbytes(fresh) * (_PIECE // fresh + 1))[:_PIECE]
+
         self._pool = [
-            (rng.randbytes(fresh) * (size // fresh + 1))[:size]
+            b"".join(piece() for _ in range(0, size, _PIECE))[:size]
             for _ in range(max(_POOL_BYTES // max(size, 100), 16) | 1)
         ]
 

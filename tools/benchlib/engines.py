@@ -3,12 +3,12 @@ own bound method, so that the benchmark's loop makes one call for each."""
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
-import sqlite3
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -21,6 +21,7 @@ from minilsm.cache import (
     ShardedLRUCache,
 )
 
+BATCH_SIZE = 1000
 Pairs = Iterable[tuple[bytes, bytes]]
 
 
@@ -50,11 +51,18 @@ class Engine:
             for key, value in pairs:
                 put(key, value)
 
+    def load(self, pairs: Iterator[tuple[bytes, bytes]]) -> None:
+        while batch := list(itertools.islice(pairs, BATCH_SIZE)):
+            self.write_batch(batch)
+
+    def get_many(self, keys: list[bytes]) -> list[bytes | None]:
+        return list(map(self.get, keys))
+
     def scan(self, reverse: bool) -> Pairs:
         raise NotImplementedError
 
-    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
-        """The first entry at or after `key`, through a new iterator."""
+    def seek(self, key: bytes) -> Pairs:
+        """A new iterator, from the first entry at or after `key`."""
         raise NotImplementedError
 
     def compact(self) -> None:
@@ -117,8 +125,14 @@ class Minilsm(Engine):
         pairs: Pairs = self.db.items(reverse=reverse)
         return pairs
 
-    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
-        return next(self.db.items(start=key), None)
+    def seek(self, key: bytes) -> Any:
+        return self.db.items(key)
+
+    def load(self, pairs: Iterator[tuple[bytes, bytes]]) -> None:
+        self.db.load(pairs)
+
+    def get_many(self, keys: list[bytes]) -> Any:
+        return self.db.get_many(keys)
 
     def compact(self) -> None:
         self.db.compact()
@@ -171,8 +185,8 @@ class Plyvel(Engine):
         pairs: Pairs = self.db.iterator(reverse=reverse)
         return pairs
 
-    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
-        return next(self.db.iterator(start=key), None)
+    def seek(self, key: bytes) -> Any:
+        return self.db.iterator(start=key)
 
     def compact(self) -> None:
         # plyvel passes a missing bound on as an empty key, so name the whole range.
@@ -231,16 +245,20 @@ class Rocksdict(Engine):
 
     def write_batch(self, pairs: Pairs) -> None:
         batch = self._library.WriteBatch(raw_mode=True)
+        put = batch.put
         for key, value in pairs:
-            batch.put(key, value)
+            put(key, value)
         self.db.write(batch)
 
     def scan(self, reverse: bool) -> Pairs:
         pairs: Pairs = self.db.items(backwards=reverse)
         return pairs
 
-    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
-        return next(self.db.items(from_key=key), None)
+    def seek(self, key: bytes) -> Any:
+        return self.db.items(from_key=key)
+
+    def get_many(self, keys: list[bytes]) -> Any:
+        return self.db.get(keys)
 
     def compact(self) -> None:
         self.db.compact_range(None, None)
@@ -251,103 +269,3 @@ class Rocksdict(Engine):
         while any(self.db.property_int_value(f"rocksdb.{name}") for name in busy):
             time.sleep(0.005)
         return time.perf_counter() - started
-
-
-class Lmdb(Engine):
-    compacts = False
-    durability = "a transaction a write, sync=False; no compression, the OS's cache only"
-
-    def open(self) -> None:
-        import lmdb
-
-        self.db = lmdb.open(self.path, map_size=1 << 38, sync=False, readahead=False)
-        self.put, self.get, self.delete = self._put, self._get, self._delete
-
-    def _put(self, key: bytes, value: bytes) -> None:
-        with self.db.begin(write=True) as transaction:
-            transaction.put(key, value)
-
-    def _get(self, key: bytes) -> Any:
-        with self.db.begin() as transaction:
-            return transaction.get(key)
-
-    def _delete(self, key: bytes) -> None:
-        with self.db.begin(write=True) as transaction:
-            transaction.delete(key)
-
-    def put_synced(self, key: bytes, value: bytes) -> None:
-        self._put(key, value)
-        self.db.sync(True)
-
-    def write_batch(self, pairs: Pairs) -> None:
-        with self.db.begin(write=True) as transaction:
-            for key, value in pairs:
-                transaction.put(key, value)
-
-    def scan(self, reverse: bool) -> Pairs:
-        cursor = self.db.begin().cursor()
-        pairs: Pairs = cursor.iterprev() if reverse else cursor.iternext()
-        return pairs
-
-    def seek(self, key: bytes) -> tuple[bytes, bytes] | None:
-        with self.db.begin() as transaction:
-            cursor = transaction.cursor()
-            return cursor.item() if cursor.set_range(key) else None
-
-
-class Sqlite(Engine):
-    compacts = False
-    durability = "a transaction a write, WAL, synchronous=NORMAL; no compression"
-    threads_may_share = False  # a connection
-    _PUT = "INSERT OR REPLACE INTO kv VALUES (?, ?)"
-
-    def open(self) -> None:
-        os.makedirs(self.path, exist_ok=True)
-        file = os.path.join(self.path, "kv.sqlite")
-        self.db = sqlite3.connect(
-            file,
-            isolation_level=None,
-        )
-        self.db.executescript(
-            f"""PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL;
-            PRAGMA cache_size=-{(self.flags.cache_size + self.flags.row_cache_size) // 1024};
-            CREATE TABLE IF NOT EXISTS kv (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID"""
-        )
-        self.put, self.get, self.delete = self._put, self._get, self._delete
-
-    def _put(self, key: bytes, value: bytes) -> None:
-        self.db.execute(self._PUT, (key, value))
-
-    def _get(self, key: bytes) -> Any:
-        row = self.db.execute("SELECT value FROM kv WHERE key = ?", (key,)).fetchone()
-        return row and row[0]
-
-    def _delete(self, key: bytes) -> None:
-        self.db.execute("DELETE FROM kv WHERE key = ?", (key,))
-
-    def put_synced(self, key: bytes, value: bytes) -> None:
-        self.db.execute("PRAGMA synchronous=FULL")
-        self._put(key, value)
-        self.db.execute("PRAGMA synchronous=NORMAL")
-
-    def write_batch(self, pairs: Pairs) -> None:
-        self.db.execute("BEGIN")
-        self.db.executemany(self._PUT, pairs)
-        self.db.execute("COMMIT")
-
-    def scan(self, reverse: bool) -> Pairs:
-        pairs: Pairs = self.db.execute(f"SELECT * FROM kv ORDER BY key {'DESC' * reverse}")
-        return pairs
-
-    def seek(self, key: bytes) -> Any:
-        query = "SELECT * FROM kv WHERE key >= ? ORDER BY key LIMIT 1"
-        return self.db.execute(query, (key,)).fetchone()
-
-
-ENGINES: dict[str, type[Engine]] = {
-    "minilsm": Minilsm,
-    "plyvel": Plyvel,
-    "rocksdict": Rocksdict,
-    "lmdb": Lmdb,
-    "sqlite": Sqlite,
-}

@@ -35,7 +35,12 @@ def combine(runs: dict[str, list[list[Row]]]) -> list[Row]:
             and row.get("micros_per_op")
             and ours["name"] != "settle"
         }
-        results.append({"name": ours["name"], "engines": engines, "ratios": ratios})
+        # The LSM peers are the measure; a B-tree counts only if it is the only kind of peer.
+        rivals = [ratio for name, ratio in ratios.items() if name in ("plyvel", "rocksdict")]
+        to_faster = max(rivals or ratios.values(), default=None)
+        results.append(
+            {"name": ours["name"], "engines": engines, "ratios": ratios, "to_faster": to_faster}
+        )
     return results
 
 
@@ -62,6 +67,7 @@ def render(results: list[Row]) -> list[str]:
     ]
     rows = [["benchmark", "micros/op", "MB/s", "found", *(f"{it} hits" for it in caches)]]
     rows[0] += [heading for peer in peers for heading in (peer, "ratio")]
+    rows[0] += ["to faster"] * (len(peers) > 1)
     notes = []
     for result in results:
         ours = result["engines"]["minilsm"]
@@ -73,7 +79,7 @@ def render(results: list[Row]) -> list[str]:
         cells += [_optional(ours.get(f"{cache}_hit_rate"), ".1%") for cache in caches]
         for peer in peers:
             cells += [_time(result["engines"][peer]), _optional(result["ratios"].get(peer), ".2f")]
-        rows.append(cells)
+        rows.append(cells + [_optional(result["to_faster"], ".2f")] * (len(peers) > 1))
     return [*table(rows), "", *filter(None, notes)]
 
 
@@ -92,18 +98,17 @@ def _notes(name: str, engine: str, row: Row) -> str:
 
 
 def plot(results: list[Row], file: str) -> None:
-    """Draw minilsm's time over the first peer's."""
+    """Draw minilsm's time over the faster peer's."""
     from matplotlib.figure import Figure
 
-    peer = list(results[0]["engines"])[1]
-    shown = [it for it in results if peer in it["ratios"]]
+    shown = [it for it in results if it["to_faster"]]
     names = [it["name"] for it in shown]
     figure = Figure(figsize=(7, 1 + 0.3 * len(shown)), layout="constrained")
     axes = figure.subplots()
-    bars = axes.barh(range(len(shown)), [it["ratios"][peer] for it in shown], tick_label=names)
+    bars = axes.barh(range(len(shown)), [it["to_faster"] for it in shown], tick_label=names)
     axes.bar_label(bars, fmt="%.2f", padding=3)
     axes.axvline(1, color="black", linewidth=1)
     axes.invert_yaxis()
     axes.margins(x=0.1)
-    axes.set_xlabel(f"minilsm's time over {peer}'s (shorter is faster)")
+    axes.set_xlabel("minilsm's time over the faster peer's (shorter is faster)")
     figure.savefig(file)

@@ -14,10 +14,18 @@ from typing import Any
 
 import minilsm
 
-from benchlib.engines import ENGINES, Engine
+from benchlib.btrees import Lmdb, Sqlite
+from benchlib.engines import Engine, Minilsm, Plyvel, Rocksdict
 from benchlib.workloads import FILLS, Workload, prepare
 
 Row = dict[str, Any]
+ENGINES: dict[str, type[Engine]] = {
+    "minilsm": Minilsm,
+    "plyvel": Plyvel,
+    "rocksdict": Rocksdict,
+    "lmdb": Lmdb,
+    "sqlite": Sqlite,
+}
 
 
 def _memory(field: str) -> int:
@@ -58,7 +66,7 @@ def _applies(workload: Workload, engine: Engine) -> bool:
 
 
 def _measure(workload: Workload, engine: Engine) -> Row:
-    reopens = workload.name in ("open", "settle")
+    reopens = workload.name in ("open", "settle", "multireadcold")
     before = engine.cache_counts()
     seconds, tally = workload.run(engine)
     row: Row = {

@@ -14,16 +14,18 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from benchlib.data import Keys, Values, zipf
-from benchlib.engines import Engine
+from benchlib.engines import BATCH_SIZE, Engine
 
-FILLS = ("fillseq", "fillrandom", "fillbatch", "fillsync", "fill100K")  # each on a new database
+_KEYS_AT_ONCE = {"multireadrandom": 1000, "multireadcold": 2000}
+FILLS = ("fillseq", "fillrandom", "fillbatch", "load", "fillsync", "fill100K")  # each starts anew
 NAMES = (
     *FILLS,
     *"overwrite deleteseq deleterandom readseq readreverse readrandom readmissing readhot".split(),
+    *_KEYS_AT_ONCE,
     *"seekrandom readwhilewriting ycsba ycsbb ycsbc open compact settle stats".split(),
 )
 _YCSB_READ_SHARE = {"ycsba": 0.5, "ycsbb": 0.95, "ycsbc": 1.0}
-_BATCH_SIZE = 1000
+_COLD_CALLS = 5
 _LARGE_VALUE = 100_000
 
 
@@ -63,14 +65,24 @@ class Workload:
         name, num, reads = self.name, self.flags.num, self.flags.reads
         if name in ("fillseq", "fillbatch", "deleteseq"):
             return range(num)
+        if name == "load":
+            return array("q", rng.sample(range(num), num))
         if name in _YCSB_READ_SHARE:
             return zipf(rng, num, reads)
         if name in ("fillrandom", "overwrite", "deleterandom"):
             count, below = num, num
         elif name in ("fillsync", "fill100K"):
             count, below = max(num // 1000, 1), num
-        elif name in ("readrandom", "readmissing", "seekrandom", "readwhilewriting"):
+        elif name in (
+            "readrandom",
+            "readmissing",
+            "seekrandom",
+            "readwhilewriting",
+            "multireadrandom",
+        ):
             count, below = reads, num
+        elif name == "multireadcold":
+            count, below = min(reads, _COLD_CALLS * _KEYS_AT_ONCE[name]), num
         elif name == "readhot":
             count, below = reads, (num + 99) // 100
         else:
@@ -81,7 +93,9 @@ class Workload:
         """Return the seconds taken by all threads together, and what they did."""
         if self.name == "settle":
             return engine.settle(), Tally(ops=1)
-        threads = 1 if self.name in ("open", "compact", "stats") else self.flags.threads
+        threads = (
+            1 if self.name in ("open", "compact", "stats", "multireadcold") else self.flags.threads
+        )
         work = self._method()
         started = time.perf_counter()
         if self.name == "readwhilewriting":
@@ -100,6 +114,9 @@ class Workload:
     def _method(self) -> Callable[[Engine, int], Tally]:
         special = {
             "fillbatch": self._write_batches,
+            "load": self._load,
+            "multireadrandom": self._read_many,
+            "multireadcold": self._read_many,
             "deleteseq": self._delete,
             "deleterandom": self._delete,
             "readseq": self._scan,
@@ -126,8 +143,13 @@ class Workload:
 
         return timed
 
-    def _cool(self, engine: Engine) -> None:
+    def _cool(self, engine: Engine, reopen: bool = False) -> None:
         started = time.perf_counter()
+        if reopen:  # which empties the engine's own caches and mappings
+            engine.close()
+            engine.open()
+            for key in sorted(self._keys[0])[::100]:  # but its tables should be open
+                engine.get(key)
         engine.leave_os_cache()
         self._untimed += time.perf_counter() - started
 
@@ -150,9 +172,29 @@ class Workload:
     def _write_batches(self, engine: Engine, thread: int) -> Tally:
         write = self._timed(engine.write_batch)
         pairs = zip(self._keys[thread], self._values[thread], strict=True)
-        for _ in range(0, len(self._keys[thread]), _BATCH_SIZE):
-            write(itertools.islice(pairs, _BATCH_SIZE))
+        for _ in range(0, len(self._keys[thread]), BATCH_SIZE):
+            write(itertools.islice(pairs, BATCH_SIZE))
         return Tally(len(self._keys[thread]), self._bytes[thread])
+
+    def _load(self, engine: Engine, thread: int) -> Tally:
+        engine.load(zip(self._keys[thread], self._values[thread], strict=True))
+        return Tally(len(self._keys[thread]), self._bytes[thread])
+
+    def _read_many(self, engine: Engine, thread: int) -> Tally:
+        get_many, step, found = self._timed(engine.get_many), _KEYS_AT_ONCE[self.name], 0
+        for start in range(0, len(self._keys[thread]), step):
+            keys = self._keys[thread][start : start + step]
+            if self.name == "multireadcold":
+                self._cool(engine, reopen=True)
+            values = zip(
+                keys, get_many(keys), self._values[thread][start : start + step], strict=True
+            )
+            for key, value, expected in values:
+                if value is not None:
+                    found += 1
+                    if value != expected:
+                        _wrong(key)
+        return self._reads(thread, found)
 
     def _delete(self, engine: Engine, thread: int) -> Tally:
         delete = self._timed(engine.delete)
@@ -171,12 +213,13 @@ class Workload:
         return self._reads(thread, found)
 
     def _seek(self, engine: Engine, thread: int) -> Tally:
-        seek, found = self._timed(engine.seek), 0
+        count, new_iterator, found = 1 + self.flags.seek_nexts, engine.seek, 0
+        seek = self._timed(lambda key: list(itertools.islice(new_iterator(key), count)))
         for key, expected in zip(self._keys[thread], self._values[thread], strict=True):
-            entry = seek(key)
-            if entry is not None and entry[0] <= key:
+            entries = seek(key)
+            if entries and entries[0][0] <= key:
                 found += 1
-                if entry != (key, expected):
+                if entries[0] != (key, expected):
                     _wrong(key)
         return self._reads(thread, found)
 

@@ -15,11 +15,12 @@ from setuptools import Distribution, Extension, setup
 
 # Every module in these folders is compiled. The others run once a call, not once a key, and calls
 # into them (fs/ above all) are where a long compiled loop sees Ctrl-C.
-COMPILED_FOLDERS = "minilsm minilsm/cache minilsm/table minilsm/db minilsm/db/*"
+COMPILED_FOLDERS = "minilsm minilsm/cache minilsm/table minilsm/db minilsm/db/* minilsm/plyvel"
 INTERPRETED = (
     "*/__*__.py",
     "minilsm/db/rescue/*",
-    "minilsm/errors.py",  # plain classes that users catch, subclass, pickle and inspect
+    "minilsm/plyvel/db.py",
+    "*/errors.py",  # plain classes that users catch, subclass, pickle and inspect
     "minilsm/db/options.py",  # compiled, mypyc's type errors would come before ours
     "*/destroy.py",
     "*/priority.py",

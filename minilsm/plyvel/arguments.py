@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Callable
 from typing import Any
 
 import minilsm
@@ -31,10 +30,15 @@ def optional_bytes(value: object) -> bytes | None:
     return None if value is None else exact_bytes(value)
 
 
+def check_flag(value: object) -> bool:
+    if value is not True and value is not False and value is not None:
+        raise TypeError(f"expected bool, got {type(value).__name__}")
+    return value is True
+
+
 def check_flags(*values: object) -> None:
     for value in values:
-        if value is not None and type(value) is not bool:
-            raise TypeError(f"expected bool, got {type(value).__name__}")
+        check_flag(value)
 
 
 def as_buffer(value: Any) -> bytes:
@@ -56,9 +60,9 @@ def as_path(name: object) -> str:
 def translate_options(
     *,
     paranoid_checks: object = None,  # every checksum is always checked
-    bloom_filter_bits: int = 0,
-    comparator: Callable[[bytes, bytes], int] | None = None,
-    comparator_name: bytes | None = None,
+    bloom_filter_bits: Any = 0,
+    comparator: Any = None,
+    comparator_name: Any = None,
     **others: Any,
 ) -> dict[str, Any]:
     options: dict[str, Any] = {

@@ -2,72 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Self
+import itertools
+import marshal
+from collections.abc import Iterator
+from typing import Any, Final, Self
 
-import minilsm
-from minilsm.plyvel.arguments import (
-    as_buffer,
-    exact_bytes,
-)
+from minilsm import DB
+from minilsm.fairness import pause
+from minilsm.plyvel.arguments import as_buffer, exact_bytes
 from minilsm.plyvel.errors import call
+
+_PACKED_AT: Final = 1 << 17  # keys and values, which as objects take three times the room
 
 
 class WriteBatch:
     """What write_batch() returns. Unlike minilsm's own, it can be written more than once."""
 
-    def __init__(
-        self,
-        db: minilsm.DB,
-        check_open: Callable[[], None],
-        prefix: bytes,
-        transaction: bool,
-        sync: bool,
-    ) -> None:
+    def __init__(self, db: DB, prefix: bytes, transaction: bool, sync: bool) -> None:
         self._db = db
-        self._check_open = check_open
         self._prefix = prefix
         self._transaction = transaction
         self._sync = sync
-        self._writes: list[tuple[bytes, bytes | None]] = []
+        self._parts: list[Any] = []  # each key, and its value or None
+        self._packed: list[bytes] = []  # earlier such lists
 
-    def put(self, key: bytes, value: Any) -> None:
-        key = self._prefix + exact_bytes(key)
+    def put(self, key: object, value: object) -> None:
+        full = self._prefix + exact_bytes(key) if self._prefix else exact_bytes(key)
         if value is not None:  # plyvel refuses None before it looks at the database
             self._check_open()
-        self._writes.append((key, as_buffer(value)))
+        self._add(full, as_buffer(value))
 
-    def delete(self, key: bytes) -> None:
-        key = self._prefix + exact_bytes(key)
+    def delete(self, key: object) -> None:
+        full = self._prefix + exact_bytes(key)
         self._check_open()
-        self._writes.append((key, None))
+        self._add(full, None)
 
     def clear(self) -> None:
         self._check_open()
-        self._writes = []
+        self._parts, self._packed = [], []
 
-    def append(self, source: WriteBatch) -> None:
+    def append(self, source: object) -> None:
         if not isinstance(source, WriteBatch):
             raise TypeError(f"expected a WriteBatch, got {type(source).__name__}")
         self._check_open()
-        self._writes += source._writes
+        for parts in source._lists():
+            for i in range(0, len(parts), 2):
+                self._add(parts[i], parts[i + 1])
 
     def approximate_size(self) -> int:
         """LevelDB's figure: a header, and for each write a tag and its varint-prefixed parts."""
         self._check_open()
-        sizes = [len(part) for write in self._writes for part in write if part is not None]
-        return 12 + len(self._writes) + sum(n + ((n or 1).bit_length() + 6) // 7 for n in sizes)
+        total = 12
+        for parts in self._lists():
+            sizes = [len(part) for part in parts if part is not None]
+            total += len(parts) // 2 + sum([n + ((n or 1).bit_length() + 6) // 7 for n in sizes])
+        return total
 
     def write(self) -> None:
         call(self._write)
-
-    def _write(self) -> None:
-        with self._db.write_batch(self._sync) as batch:
-            for key, value in self._writes:
-                if value is None:
-                    batch.delete(key)
-                else:
-                    batch.put(key, value)
 
     def __enter__(self) -> Self:
         self._check_open()
@@ -77,3 +69,26 @@ class WriteBatch:
         if kind is None or not self._transaction:
             self.write()
         self.clear()
+
+    def _check_open(self) -> None:
+        if self._db.closed:
+            raise RuntimeError("the database is closed")
+
+    def _add(self, key: bytes, value: bytes | None) -> None:
+        if len(self._parts) >= _PACKED_AT:
+            self._packed, self._parts = [*self._packed, marshal.dumps(self._parts)], []
+        self._parts += (key, value)
+
+    def _lists(self) -> Iterator[list[Any]]:
+        """As they are now."""
+        return itertools.chain(map(marshal.loads, self._packed), [self._parts.copy()])
+
+    def _write(self) -> None:
+        with self._db.write_batch(self._sync) as batch:
+            for parts in self._lists():
+                for i in range(0, len(parts), 2):
+                    if parts[i + 1] is None:
+                        batch.delete(parts[i])
+                    else:
+                        batch.put(parts[i], parts[i + 1])
+                pause()

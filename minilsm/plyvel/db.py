@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import minilsm
-from minilsm.keys import prefix_end
 from minilsm.plyvel.arguments import (
     as_buffer,
     as_path,
@@ -18,88 +17,23 @@ from minilsm.plyvel.arguments import (
 )
 from minilsm.plyvel.batch import WriteBatch
 from minilsm.plyvel.errors import call, translated
-from minilsm.plyvel.iterators import Closing, Iterator, RawIterator
+from minilsm.plyvel.iterators import Iterator, RawIterator
+from minilsm.plyvel.reader import Reader
 
 
-class _Reader:
-    """Reads a database or a snapshot, under a prefix."""
+class _Closing:
+    def close(self) -> None:
+        raise NotImplementedError
 
-    def __init__(
-        self, db: DB, source: minilsm.DB | minilsm.Snapshot, prefix: bytes | None = None
-    ) -> None:
-        self._compare: Callable[[bytes, bytes], int] = db._compare
-        self._source = source
-        self._prefix = prefix
+    def __enter__(self) -> Self:
+        return self
 
-    def _full(self, key: bytes) -> bytes:
-        return self._prefix + exact_bytes(key) if self._prefix else exact_bytes(key)
-
-    def get(
-        self,
-        key: bytes,
-        default: Any = None,
-        *,
-        verify_checksums: bool = False,
-        fill_cache: bool = True,
-    ) -> Any:
-        if verify_checksums is not False or fill_cache is not True:
-            check_flags(verify_checksums, fill_cache)
-        try:
-            return self._source.get(self._full(key), default, fill_cache=bool(fill_cache))
-        except minilsm.Error as error:
-            raise translated(error) from error
-
-    def __iter__(self) -> Iterator:
-        return self.iterator()
-
-    def iterator(
-        self,
-        *,
-        reverse: bool = False,
-        start: bytes | None = None,
-        stop: bytes | None = None,
-        include_start: bool = True,
-        include_stop: bool = False,
-        prefix: bytes | None = None,
-        include_key: bool = True,
-        include_value: bool = True,
-        verify_checksums: bool = False,
-        fill_cache: bool = True,
-    ) -> Iterator:
-        check_flags(reverse, include_start, include_stop, include_key, include_value)
-        start, stop, prefix = map(optional_bytes, (start, stop, prefix))
-        cursor = self._cursor(verify_checksums, fill_cache)
-        if prefix is not None and (start is not None or stop is not None):
-            raise TypeError("prefix cannot be combined with start or stop")
-        scope = self._prefix if prefix is None else self._full(prefix)
-        low = (scope, True) if start is None else (self._full(start), include_start)
-        high = (
-            (prefix_end(scope or b""), False) if stop is None else (self._full(stop), include_stop)
-        )
-        return Iterator(
-            self._compare,
-            self._prefix or b"",
-            cursor,
-            low,
-            high,
-            reverse,
-            (include_key, include_value),
-        )
-
-    def _cursor(self, verify_checksums: bool, fill_cache: bool) -> minilsm.Cursor:
-        check_flags(verify_checksums, fill_cache)
-        return call(self._source.cursor, fill_cache=bool(fill_cache))
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
-class _RawReader(_Reader, Closing):
-    def raw_iterator(
-        self, *, verify_checksums: bool = False, fill_cache: bool = True
-    ) -> RawIterator:
-        return RawIterator(self._cursor(verify_checksums, fill_cache))
-
-
-class _Writer(_Reader):
-    _source: minilsm.DB
+class _Writer(Reader):
+    _db: minilsm.DB
 
     def _database(self) -> DB:
         raise NotImplementedError
@@ -111,34 +45,32 @@ class _Writer(_Reader):
         if type(value) is not bytes:
             value = self._database()._value(value)
         try:
-            self._source.put(key, value, bool(sync))
+            self._db.put(key, value, sync)
         except minilsm.Error as error:
             raise translated(error) from error
 
     def delete(self, key: bytes, *, sync: bool = False) -> None:
-        check_flags(sync)
-        call(self._source.delete, self._full(key), bool(sync))
+        if sync is not False:
+            check_flags(sync)
+        try:
+            self._db.delete(self._full(key), sync)
+        except minilsm.Error as error:
+            raise translated(error) from error
 
     def write_batch(self, *, transaction: bool = False, sync: bool = False) -> WriteBatch:
         check_flags(transaction, sync)
         if self._prefix is None:
             self._database()._check_open()
-        return WriteBatch(
-            self._source,
-            self._database()._check_open,
-            self._prefix or b"",
-            bool(transaction),
-            bool(sync),
-        )
+        return WriteBatch(self._db, self._prefix or b"", bool(transaction), bool(sync))
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self._database(), call(self._source.snapshot), self._prefix)
+        return Snapshot(call(self._db.snapshot), self._compare, self._prefix)
 
     def prefixed_db(self, prefix: bytes) -> PrefixedDB:
         return PrefixedDB(self._database(), self._full(prefix))
 
 
-class DB(_Writer, _RawReader):
+class DB(_Writer, _Closing):
     """plyvel.DB."""
 
     def __init__(
@@ -151,16 +83,14 @@ class DB(_Writer, _RawReader):
     ) -> None:
         check_flags(create_if_missing, error_if_exists)
         self._name = name
-        self._closed = False
-        self._compare = options.get("comparator") or (lambda a, b: (a > b) - (a < b))
-        source = call(
+        self._db = call(
             minilsm.DB.open,
             as_path(name),
             create_if_missing=bool(create_if_missing),
             error_if_exists=bool(error_if_exists),
             **translate_options(**options),
         )
-        super().__init__(self, source)
+        super().__init__(self._db, options.get("comparator"), None)
 
     @property
     def name(self) -> str | bytes:
@@ -168,25 +98,29 @@ class DB(_Writer, _RawReader):
 
     @property
     def closed(self) -> bool:
-        return self._closed
+        return self._db.closed
 
     def close(self) -> None:
-        self._closed = True
-        call(self._source.close)
+        call(self._db.close)
 
     def __repr__(self) -> str:
         return f"<minilsm.plyvel.DB with name {self.name!r}{' (closed)' * self.closed}>"
 
+    def raw_iterator(
+        self, *, verify_checksums: bool = False, fill_cache: bool = True
+    ) -> RawIterator:
+        return RawIterator(self._cursor(verify_checksums, fill_cache))
+
     def get_property(self, name: bytes) -> bytes | None:
         exact_bytes(name)
-        text = _property(name.decode("latin-1"), call(self._source.stats))
+        text = _property(name.decode("latin-1"), call(self._db.stats))
         return None if text is None else text.encode()
 
     def compact_range(self, *, start: bytes | None = None, stop: bytes | None = None) -> None:
-        call(self._source.compact, optional_bytes(start), optional_bytes(stop))
+        call(self._db.compact, optional_bytes(start), optional_bytes(stop))
 
     def approximate_size(self, start: bytes, stop: bytes) -> int:
-        return call(self._source.approximate_size, exact_bytes(start), exact_bytes(stop))
+        return call(self._db.approximate_size, exact_bytes(start), exact_bytes(stop))
 
     def approximate_sizes(self, *ranges: Iterable[bytes]) -> list[int]:
         self._check_open()
@@ -196,7 +130,7 @@ class DB(_Writer, _RawReader):
         return self
 
     def _check_open(self) -> None:
-        if self._closed:
+        if self._db.closed:
             raise RuntimeError("the database is closed")
 
     def _value(self, value: object) -> bytes:
@@ -225,7 +159,8 @@ class PrefixedDB(_Writer):
     """What DB.prefixed_db() returns."""
 
     def __init__(self, db: DB, prefix: bytes) -> None:
-        super().__init__(db, db._source, prefix)
+        super().__init__(db._db, db._compare, prefix)
+        self._db = db._db
         self.db = db
         self.prefix = prefix
 
@@ -233,13 +168,14 @@ class PrefixedDB(_Writer):
         return self.db
 
 
-class Snapshot(_RawReader):
+class Snapshot(Reader, _Closing):
     """What snapshot() returns."""
 
     def close(self) -> None:
         self._source.close()
 
     release = close
+    raw_iterator: Any = DB.raw_iterator
 
     def iterator(self, **options: Any) -> Iterator:
         # plyvel reports a closed snapshot ahead of a wrong range.

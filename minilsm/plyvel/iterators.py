@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from enum import Enum, auto
-from typing import Any, Self, TypeVar
+from typing import Any, Final, Self, TypeVar
 
-import minilsm
+from minilsm import Cursor, Error
+from minilsm.keys import compare_slice
 from minilsm.plyvel.arguments import (
     exact_bytes,
 )
@@ -15,21 +15,13 @@ from minilsm.plyvel.errors import IteratorInvalidError, call, translated
 _T = TypeVar("_T")
 
 
-class Closing:
-    def close(self) -> None:
-        raise NotImplementedError
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+Compare = Callable[[bytes, bytes], Any]
 
 
-class RawIterator(Closing):
+class RawIterator:
     """What raw_iterator() returns."""
 
-    def __init__(self, cursor: minilsm.Cursor) -> None:
+    def __init__(self, cursor: Cursor) -> None:
         self._cursor = cursor
 
     def valid(self) -> bool:
@@ -41,7 +33,7 @@ class RawIterator(Closing):
     def seek_to_last(self) -> None:
         call(self._cursor.last)
 
-    def seek(self, target: bytes) -> None:
+    def seek(self, target: object) -> None:
         call(self._cursor.seek, exact_bytes(target))
 
     def next(self) -> None:
@@ -62,38 +54,41 @@ class RawIterator(Closing):
     def close(self) -> None:
         self._cursor.close()
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
     def _on_key(self, method: Callable[[], _T]) -> _T:
         if not self.valid():
             raise IteratorInvalidError
         return call(method)
 
 
-class _Gap(Enum):
-    """An Iterator stands between two keys."""
-
-    AT_START = auto()
-    BEFORE_CURSOR = auto()
-    AFTER_CURSOR = auto()
-    AT_STOP = auto()
-
+# An Iterator stands between two keys.
+_AT_START: Final = 0
+_BEFORE_CURSOR: Final = 1
+_AFTER_CURSOR: Final = 2
+_AT_STOP: Final = 3
 
 _Bound = tuple[bytes | None, bool]  # a key, and whether it is in the range
 
 
-class Iterator(Closing):
+class Iterator:
     """What iterator() returns. It keeps plyvel's oddities at a range's start: see the manual."""
 
     def __init__(
         self,
-        compare: Callable[[bytes, bytes], int],
+        compare: Compare | None,
         prefix: bytes,
-        cursor: minilsm.Cursor,
+        cursor: Cursor,
         low: _Bound,
         high: _Bound,
         reverse: bool,
         wanted: tuple[bool, bool],
     ) -> None:
-        self._compare = compare
+        self._custom = compare
         self._prefix = prefix
         self._cursor = cursor
         self._low, self._low_included = low
@@ -101,7 +96,7 @@ class Iterator(Closing):
         self._reverse = reverse
         self._with_key, self._with_value = wanted
         self._hidden = len(prefix)
-        self._gap = _Gap.AT_STOP if reverse else _Gap.AT_START
+        self._gap: int = _AT_STOP if reverse else _AT_START
 
     def __iter__(self) -> Self:
         return self
@@ -109,7 +104,7 @@ class Iterator(Closing):
     def __next__(self) -> Any:
         try:
             return self._down() if self._reverse else self._up()
-        except minilsm.Error as error:
+        except Error as error:
             raise translated(error) from error
 
     def prev(self) -> Any:
@@ -117,25 +112,42 @@ class Iterator(Closing):
 
     def seek_to_start(self) -> None:
         call(self._cursor.valid)
-        self._gap = _Gap.AT_START
+        self._gap = _AT_START
 
     def seek_to_stop(self) -> None:
         call(self._cursor.valid)
-        self._gap = _Gap.AT_STOP
+        self._gap = _AT_STOP
 
-    def seek(self, target: bytes) -> None:
-        target = self._prefix + exact_bytes(target)
-        if self._low is not None and self._compare(target, self._low) < 0:
-            target = self._low
-        if self._high is not None and self._compare(target, self._high) > 0:
-            target = self._high
-        self._gap = _Gap.BEFORE_CURSOR if call(self._cursor.seek, target) else _Gap.AT_STOP
+    def seek(self, target: object) -> None:
+        key = self._prefix + exact_bytes(target)
+        if self._low is not None and self._compare(key, self._low) < 0:
+            key = self._low
+        if self._high is not None and self._compare(key, self._high) > 0:
+            key = self._high
+        try:
+            self._gap = _BEFORE_CURSOR if self._cursor.seek(key) else _AT_STOP
+        except Error as error:
+            raise translated(error) from error
 
     def close(self) -> None:
         self._cursor.close()
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _compare(self, a: bytes, b: bytes) -> int:
+        if self._custom is None:
+            return compare_slice(a, 0, len(a), b)
+        gap = self._custom(a, b)
+        return -1 if gap < 0 else 1 if gap > 0 else 0
+
     def _entry(self) -> Any:
-        key, value = self._cursor.key()[self._hidden :], self._cursor.value()
+        key, value = self._cursor.key(), self._cursor.value()
+        if self._hidden:
+            key = key[self._hidden :]
         if self._with_key:
             return (key, value) if self._with_value else key
         return value if self._with_value else None
@@ -154,37 +166,37 @@ class Iterator(Closing):
 
     def _up(self) -> Any:
         cursor, gap = self._cursor, self._gap
-        if gap is _Gap.AFTER_CURSOR:
+        if gap == _AFTER_CURSOR:
             found = cursor.next()
-        elif gap is _Gap.AT_START:
+        elif gap == _AT_START:
             found = cursor.first() if self._low is None else cursor.seek(self._low)
             if not found or (self._is_below(self._low_included) and not cursor.next()):
                 raise StopIteration
         else:
-            found = cursor.valid() and gap is _Gap.BEFORE_CURSOR
+            found = cursor.valid() and gap == _BEFORE_CURSOR
         if not found or self._is_above():
-            self._gap = _Gap.AT_STOP
+            self._gap = _AT_STOP
             raise StopIteration
-        self._gap = _Gap.AFTER_CURSOR
+        self._gap = _AFTER_CURSOR
         return self._entry()
 
     def _down(self) -> Any:
         cursor, gap = self._cursor, self._gap
         cursor.valid()  # raises if it is closed
-        if gap is _Gap.AT_STOP:
+        if gap == _AT_STOP:
             if self._high is not None and cursor.seek(self._high):
                 found = not self._is_above() or cursor.prev()
             else:
                 found = cursor.last()
             if not found or self._is_below(included=False):
                 raise StopIteration
-        elif gap is _Gap.AT_START or (gap is _Gap.BEFORE_CURSOR and not cursor.prev()):
-            self._gap = _Gap.AT_START
+        elif gap == _AT_START or (gap == _BEFORE_CURSOR and not cursor.prev()):
+            self._gap = _AT_START
             raise StopIteration
         if self._with_key and len(cursor.key()) < self._hidden:  # plyvel: SystemError
-            self._gap = _Gap.AT_START
+            self._gap = _AT_START
             raise StopIteration
         entry = self._entry()
         inside = cursor.prev() and not self._is_below(self._low_included)
-        self._gap = _Gap.AFTER_CURSOR if inside else _Gap.AT_START
+        self._gap = _AFTER_CURSOR if inside else _AT_START
         return entry

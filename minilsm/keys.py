@@ -138,11 +138,6 @@ class Order:
         else:
             keys.sort(key=self.sort_key())
 
-    def sort_by(self, positions: list[int], keys: list[bytes]) -> None:
-        """Sort positions by the keys that are there."""
-        ranks: list[Any] = keys if self.bytewise else list(map(self.sort_key(), keys))
-        positions.sort(key=ranks.__getitem__)
-
     def separator(self, before: bytes, after: bytes) -> bytes:
         """A short key k with before <= k < after, for an index; `before` if there is none."""
         if self.bytewise:
@@ -153,7 +148,7 @@ class Order:
         return before
 
 
-def _word_at(key: bytes, start: i64) -> u64:
+def word_at(key: bytes, start: i64) -> u64:
     """Eight bytes of `key`, zero-padded, as a number that orders as the bytes do."""
     size: i64 = len(key)
     if start + 8 <= size:
@@ -187,13 +182,13 @@ class SortedKeys:
             skip = common_length(first, 0, last, 0, min(len(first), len(last)))
             prefix = first[:skip]
             for key in keys:
-                words = append(words, _word_at(key, skip))
+                words = append(words, word_at(key, skip))
         self._prefix: Final = prefix
         self._words: Final = words
 
     def is_at(self, position: i64, key: bytes) -> bool:
         """Whether `key` is the one at `position`. Mostly the integers alone can say no."""
-        if self._order.bytewise and self._words[position] != _word_at(key, len(self._prefix)):
+        if self._order.bytewise and self._words[position] != word_at(key, len(self._prefix)):
             return False
         return self._order.equal(self.keys[position], key)
 
@@ -207,7 +202,7 @@ class SortedKeys:
         outside = compare_slice(key, 0, min(skip, len(key)), self._prefix)
         if outside != 0:
             return 0 if outside < 0 else int(count)
-        word = _word_at(key, skip)
+        word = word_at(key, skip)
         low: i64 = 0
         high = count
         while low < high:

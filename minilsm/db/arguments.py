@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from typing import Any, Final, Protocol
 
 from minilsm.buffers import refuse_addresses
@@ -9,6 +10,7 @@ from minilsm.buffers import refuse_addresses
 MAX_KEY_SIZE: Final = 1 << 24
 MAX_VALUE_SIZE: Final = 1 << 30
 MAX_BATCH_SIZE: Final = 1 << 31
+_WORTH_CHECKING: Final = 1 << 22
 
 
 class Buffer(Protocol):
@@ -52,3 +54,12 @@ def as_value(value: object) -> bytes:
     if type(value) is bytes and len(value) <= MAX_VALUE_SIZE:
         return value
     return _convert(value, "value", MAX_VALUE_SIZE)
+
+
+def check_memory_for(size: int) -> None:
+    """Writing takes less memory than reading back or recovering, so ask for what those need."""
+    if size >= _WORTH_CHECKING:
+        try:
+            mmap.mmap(-1, 3 * size).close()  # never touched, so it costs no more than a call
+        except OSError:
+            raise MemoryError(f"a write of {size} bytes needs three times as much free") from None

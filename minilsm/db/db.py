@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, Final, TypeVar, Unpack, final, overload
+from functools import partial
+from typing import TYPE_CHECKING, Any, Final, TypeVar, Unpack, cast, final, overload
 
 from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
 from minilsm.db.filenames import Directory
@@ -16,6 +17,7 @@ from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
 from minilsm.db.readable import Readable
 from minilsm.db.snapshot import Snapshot
+from minilsm.db.write.load import Load
 from minilsm.db.write.write_batch import WriteBatch
 from minilsm.db.write.writer import Writer
 from minilsm.errors import ReadOnlyError
@@ -133,6 +135,31 @@ class DB(Readable):
         self._store.current_view()
         return WriteBatch(self, self._writable(), bool(sync))
 
+    def load(
+        self,
+        pairs: Iterable[tuple[Data, Data]] | Mapping[Any, Any],
+        *,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> int:
+        """Write many (key, value) pairs, all or none, and return how many there were.
+
+        They may come in any order, and of two with one key the later wins. It is much quicker than
+        put(), needs little memory, and is durable when it returns. Other threads may read and write
+        meanwhile; the pairs count as written at the end. progress(done, total) is told of the
+        pairs, with a total of 0 until it is known.
+        """
+        source = pairs.items() if isinstance(pairs, Mapping | Readable) else pairs
+        total = len(pairs) if isinstance(pairs, list | tuple | dict) else 0
+        with Load(self._writable()) as load:
+            if progress is not None:
+                load.on_chunk = partial(_report, progress, load, total)
+            for key, value in cast(Iterable[Any], source):
+                load.add(as_key(key), as_value(value))
+            load.commit()
+        if progress is not None:
+            progress(load.count, load.count)
+        return load.count
+
     def snapshot(self) -> Snapshot:
         """Return a Snapshot, which reads the database as it is now."""
         return Snapshot(self, self._store, self._store.new_moment())
@@ -198,6 +225,10 @@ class DB(Readable):
         if self._lifecycle is not None:
             self._lifecycle.close()
 
+    @property
+    def closed(self) -> bool:
+        return self._store.closed is not None
+
     def __enter__(self) -> DB:
         self._store.current_view()
         return self
@@ -228,6 +259,10 @@ class DB(Readable):
             self._store.current_view()
             raise ReadOnlyError("the database was opened with read_only=True")
         return self._writer
+
+
+def _report(progress: Callable[[int, int], object], load: Load, total: int) -> None:
+    progress(load.count, total)
 
 
 def _reopen(path: str, options: dict[str, Any]) -> DB:

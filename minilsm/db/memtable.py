@@ -1,11 +1,12 @@
 """The writes of one log, in memory.
 
-A dict finds a key's newest entry, and each entry names the one before it. Keys are sorted only
-when a scan or a flush asks, into immutable *runs* that are merged like the levels of the store:
-alternating puts and seeks cost O(log n) each, not a sort.
+A write only appends its entry. Whoever first reads after it brings the *index* up to date, a dict
+from each key to its newest entry, so a plain fill builds none. For scans, keys are sorted into
+immutable *runs* that are merged like the levels of the store: alternating puts and seeks cost
+O(log n) each, not a sort.
 
-One writer adds at a time. Readers take no lock: entries never change, and those after `sequence`
-are invisible, which is what makes a batch atomic.
+One writer adds at a time. Entries never change, and those after `sequence` are invisible, which is
+what makes a batch atomic. A reader takes a lock only to extend the index.
 """
 
 from __future__ import annotations
@@ -16,7 +17,10 @@ from librt.vecs import append, vec
 from mypy_extensions import i64
 
 from minilsm.db.log.batch import Batch
+from minilsm.fairness import pause
 from minilsm.keys import DELETE, PUT, Order, SortedKeys, make_tag
+from minilsm.mutex import Mutex
+from minilsm.sorting import sorted_positions
 from minilsm.table.cursor import Source
 from minilsm.table.lookup import Lookup
 
@@ -31,37 +35,31 @@ class MemTable:
         self.order: Final = order
         self.log_number = log_number
         self.sequence = sequence  # of the last visible write
+        self.start: Final = sequence  # it has every write after this one
         self.size: i64 = 0
         self.deletions: i64 = 0
         # Entries, by position in order of arrival.
         self.keys: Final[list[bytes]] = []
         self.values: Final[list[bytes | None]] = []
         self.tags = vec[i64]()
-        self.older = vec[i64]()
-        self.newest: Final[dict[bytes, int]] = {}
-        self._distinct: Final[list[bytes]] = []  # the keys of `newest`, in order of arrival
+        self.dead_ranges: list[object] = []  # for read/dead_ranges.py
+        self._indexing: Final = Mutex()
+        self._indexed: i64 = 0
+        self._newest: Final[dict[bytes, int]] = {}
+        self._older: Final[dict[bytes, list[int]]] = {}  # of the keys that have more, oldest first
+        self._distinct: Final[list[bytes]] = []  # the keys of `_newest`, in order of arrival
         self._sorted: tuple[int, list[SortedKeys]] = (0, [])  # how many keys, in which runs
 
     def add(self, key: bytes, sequence: i64, value: bytes | None) -> None:
         """Add an entry. It is visible once the caller has moved `self.sequence` up to it."""
-        position = len(self.keys)
         self.keys.append(key)
         self.values.append(value)
-        self.tags = append(self.tags, make_tag(sequence, DELETE if value is None else PUT))
         if value is None:
             self.deletions += 1
         else:
             self.size += len(value)
         self.size += len(key) + ENTRY_OVERHEAD
-        if not self.order.bytewise:
-            key = self._first_spelling(key)
-        older = self.newest.setdefault(key, position)
-        if older == position:
-            self.older = append(self.older, _NONE)
-            self._distinct.append(key)
-        else:
-            self.older = append(self.older, older)
-            self.newest[key] = position
+        self.tags = append(self.tags, make_tag(sequence, DELETE if value is None else PUT))
 
     def apply(self, batch: Batch, sequence: i64) -> None:
         """Add a batch whose first write has `sequence`, and make it visible."""
@@ -71,6 +69,9 @@ class MemTable:
         self.sequence = max(self.sequence, sequence - 1)
 
     def get(self, lookup: Lookup) -> bool:
+        if len(self.tags) == 0:
+            return False
+        self.index()
         key = lookup.key if self.order.bytewise else self._first_spelling(lookup.key)
         position = self.find(key, lookup.max_tag)
         if position == _NONE:
@@ -81,16 +82,39 @@ class MemTable:
         return True
 
     def find(self, key: bytes, max_tag: i64) -> i64:
-        """The position of the newest entry of `key` up to `max_tag`."""
-        position: i64 = self.newest.get(key, _NONE)
-        while position != _NONE and self.tags[position] > max_tag:
-            if position == len(self.older):  # a new key, which add() is still linking
-                return _NONE
-            position = self.older[position]
-        return position
+        """The position of the newest entry of `key` up to `max_tag`, which must be indexed."""
+        position: i64 = self._newest.get(key, _NONE)
+        if position == _NONE or self.tags[position] <= max_tag:
+            return position
+        older = self._older.get(key)
+        if older is None:
+            return _NONE
+        low: i64 = 0
+        high: i64 = len(older)
+        while low < high:
+            middle = (low + high) >> 1
+            if self.tags[older[middle]] <= max_tag:
+                low = middle + 1
+            else:
+                high = middle
+        return older[low - 1] if low > 0 else _NONE
+
+    def index(self) -> int:
+        """Bring the index up to date, and return how many keys there are."""
+        if self._indexed < len(self.tags):
+            mutex = self._indexing
+            thread = mutex.enter()
+            with mutex.lock:
+                try:
+                    mutex.holder = thread
+                    self._extend_index(len(self.tags))
+                finally:
+                    mutex.holder = 0
+        return len(self._distinct)
 
     def sources(self, sequence: i64) -> list[Source]:
         """Sources that between them have each key's newest entry up to `sequence`."""
+        self.index()
         return [_Run(self, run, make_tag(sequence, PUT)) for run in self._runs()]
 
     def history(self) -> Source:
@@ -98,11 +122,24 @@ class MemTable:
         count: i64 = len(self.tags)
         while count > 0 and self.tags[count - 1] >> 8 > self.sequence:
             count -= 1
-        # Sorting positions spares the walk a dict lookup for each key. The sort is stable, so
-        # a key's entries stay newest first.
-        positions = list(range(int(count) - 1, -1, -1))
-        self.order.sort_by(positions, self.keys)
-        return _History(self, positions)
+        return _History(self, sorted_positions(self.keys, count, self.order))
+
+    def _extend_index(self, count: i64) -> None:
+        """If Ctrl-C cuts an entry short, it is done again, and listing it twice does no harm."""
+        while self._indexed < count:
+            position = int(self._indexed)
+            key = self.keys[position]
+            if not self.order.bytewise:
+                key = self._first_spelling(key)
+            previous = self._newest.get(key, _NONE)
+            if previous == _NONE:
+                self._distinct.append(key)
+            elif previous != position:
+                self._older.setdefault(key, []).append(previous)
+            self._newest[key] = position
+            self._indexed += 1
+            if self._indexed & 0x3FFF == 0:
+                pause()
 
     def _runs(self) -> list[SortedKeys]:
         """Threads that come here together each sort for themselves; any one's result will do."""
@@ -120,7 +157,7 @@ class MemTable:
 
     def _first_spelling(self, key: bytes) -> bytes:
         """A custom order may equate different bytes. The dict knows the first that came."""
-        if key not in self.newest:
+        if key not in self._newest:
             for run in self._runs():
                 at = run.find(key)
                 if at < len(run.keys) and run.is_at(at, key):
@@ -149,7 +186,7 @@ class _Entries(Source):
 
 @final
 class _History(_Entries):
-    def __init__(self, table: MemTable, positions: list[int]) -> None:
+    def __init__(self, table: MemTable, positions: vec[i64]) -> None:
         super().__init__(table)
         self._positions: Final = positions
 

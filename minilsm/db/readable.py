@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any, Final
+from collections.abc import Iterable
+from typing import Any, Final, TypeVar, overload
 
 from mypy_extensions import i64, mypyc_attr
 
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.read.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
+from minilsm.db.read.many import look_up_many
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.store import Lease, Moment, Store
 from minilsm.db.read.view import View
 from minilsm.keys import prefix_end
 from minilsm.public import publish
+from minilsm.sorting import sorted_positions
 from minilsm.table.lookup import Lookup
+
+_T = TypeVar("_T")
 
 
 @mypyc_attr(weakrefs=True)
@@ -23,6 +28,38 @@ class Readable:
     def __init__(self, store: Store, moment: Moment | None) -> None:
         self._store: Final = store
         self._moment: Final = moment
+
+    @overload
+    def get_many(
+        self, keys: Iterable[Data], default: None = None, *, fill_cache: Flag = True
+    ) -> list[bytes | None]: ...
+
+    @overload
+    def get_many(
+        self, keys: Iterable[Data], default: _T, *, fill_cache: Flag = True
+    ) -> list[bytes | _T]: ...
+
+    def get_many(
+        self, keys: Iterable[Data], default: object = None, *, fill_cache: Flag = True
+    ) -> list[Any]:
+        """Return the values of `keys` as a list, in that order and all as of one moment.
+
+        It reads each block once, and if they are not in memory asks the disk for all together.
+        """
+        if isinstance(keys, str | bytes | bytearray | memoryview):
+            raise TypeError("get_many takes a collection of keys; for one key, call get")
+        asked = [as_key(key) for key in keys]
+        view = self._view()
+        sequence, fills = self._sequence(view), bool(fill_cache)
+        lookups = [Lookup(key, sequence, fills) for key in asked]
+        unanswered = []
+        for position in sorted_positions(asked, len(asked), self._store.order):
+            lookup = lookups[position]
+            if not view.memtable.get(lookup):
+                if view.immutable is None or not view.immutable.get(lookup):
+                    unanswered.append(lookup)
+        look_up_many(view.version, view.tables, unanswered)
+        return [default if it.value is None else it.value for it in lookups]
 
     def __getitem__(self, key: Data) -> bytes:
         value = self._value(key, True)

@@ -9,6 +9,7 @@ It imports only the leaves.
 """
 
 from minilsm.fs.descriptors import Pool, descriptor_budget
+from minilsm.fs.errand import Errand
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, read_file, write_file
 from minilsm.fs.lock import FileLock, take_lock
 from minilsm.fs.mapped_log import open_log
@@ -28,6 +29,7 @@ from minilsm.fs.paths import (
 )
 
 __all__ = [
+    "Errand",
     "FileLock",
     "Pool",
     "PooledFile",

@@ -6,6 +6,7 @@ import errno
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import Descriptor, Pool, everyone, failure
@@ -69,6 +70,21 @@ class ReadFile:
         finally:
             del descriptor  # or a traceback would keep it open
         return data
+
+    def is_in_memory(self, offset: int) -> bool:
+        """Whether the operating system says that it has this byte in its cache."""
+        if sys.platform == "linux" and hasattr(os, "RWF_NOWAIT"):
+            descriptor = self._descriptor or self._reopen()
+            with suppress(OSError):
+                return os.preadv(descriptor.fd, [bytearray(1)], offset, os.RWF_NOWAIT) == 1
+        return False
+
+    def will_need(self, offset: int, size: int) -> None:
+        """Have the operating system start reading, if it can be asked to."""
+        if sys.platform == "linux" and hasattr(os, "posix_fadvise"):
+            descriptor = self._descriptor or self._reopen()
+            with suppress(OSError):
+                os.posix_fadvise(descriptor.fd, offset, size, os.POSIX_FADV_WILLNEED)
 
     def size(self) -> int:
         return self._status(self._descriptor or self._reopen()).st_size
@@ -178,11 +194,14 @@ class WriteFile:
             raise failure(error, self.path) from None
 
     def reserve(self, size: int) -> tuple[Callable[[bytes], object], int]:
-        """Return the cheapest way to append, and for how many bytes it holds: `size` or more."""
+        """Return the cheapest way to append a little, and for how many bytes it holds.
+
+        That is `size` or more, until the next call of another method that writes.
+        """
         return self.append, 1 << 60
 
     def trim(self) -> None:
-        """From now on the file ends where its data does. It voids what reserve() returned."""
+        """From now on the file ends where its data does."""
 
     def sync(self) -> None:
         try:

@@ -35,10 +35,18 @@ class _MappedLog(WriteFile):
         self._trimmed = False
 
     def append(self, data: bytes | memoryview) -> None:
-        if self._trimmed:
-            super().append(data)
-        else:
-            self._window_with_room(len(data)).write(data)
+        """Past the window with a system call: cheaper than zeroing and mapping many pages."""
+        window = self._window
+        if window is not None and window.tell() + len(data) <= len(window):
+            window.write(data)
+            return
+        if not self._trimmed:
+            try:
+                os.lseek(self._descriptor.fd, self._unmap(), os.SEEK_SET)
+            except OSError as error:
+                raise failure(error, self.path) from None
+        super().append(data)
+        self._start += len(data)
 
     def reserve(self, size: int) -> tuple[Callable[[bytes], object], int]:
         if self._trimmed:

@@ -66,8 +66,14 @@ class BlockBuilder:
         else:
             shared = common_length(self._last_key, 0, key, 0, min(len(self._last_key), key_size))
         self._until_restart -= 1
-        write_varint(out, shared)
-        write_varint(out, key_size - shared + tag_size)
-        write_varint(out, value_size)
+        unshared = key_size - shared + tag_size
+        if (shared | unshared | value_size) < 0x80:
+            out.append(int(shared))
+            out.append(int(unshared))
+            out.append(int(value_size))
+        else:
+            write_varint(out, shared)
+            write_varint(out, unshared)
+            write_varint(out, value_size)
         write_slice(out, key, shared, key_size)
         self._last_key = key

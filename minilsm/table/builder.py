@@ -12,10 +12,11 @@ from minilsm.checksum import crc32c
 from minilsm.keys import DELETE, Order
 from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import FILTER_NAME, FilterBuilder
-from minilsm.table.compression import INDEX_SLACK, KINDS, LARGE_BLOCK, NONE, compress
+from minilsm.table.compression import INDEX_SLACK, KINDS, NONE, compress
 from minilsm.table.format import TRAILER_SIZE, encode_footer, encode_handle, write_trailer
+from minilsm.table.lone_entry import LoneEntry
 
-_WRITE_SIZE: Final = 1 << 17
+_WRITE_SIZE: Final = 1 << 18
 _LARGE_VALUE: Final = 1 << 13  # gets a block of its own, so that its neighbours are read without it
 _FIRST_TAG: Final = -0xFF  # 0xFFFF_FFFF_FFFF_FF01: before every entry of its user key
 
@@ -59,16 +60,23 @@ class TableBuilder:
 
     def add(self, key: bytes, tag: i64, value: bytes) -> None:
         is_large = len(value) >= self._large_value
-        if self._data.size() >= (1 if is_large else self._layout.block_size):
+        self._start_entry(key, tag, is_large)
+        if is_large:
+            self._end_data_block(self._add_large_entry(key, tag, value))
+        else:
+            self._data.add(key, tag, value)
+
+    def copy(self, entry: LoneEntry) -> None:
+        self._start_entry(entry.key, entry.tag, True)
+        self._end_data_block(self._store([entry.stored], entry.kind))
+
+    def _start_entry(self, key: bytes, tag: i64, is_alone: bool) -> None:
+        if self._data.size() >= (1 if is_alone else self._layout.block_size):
             self._end_data_block(self._add_block(self._data.finish(), self._layout.codec))
         if self._unindexed is not None:
             self._index_block(self._unindexed, self._layout.order.separator(self.last_key, key))
         if self._filter is not None:
             self._filter.add(key)
-        if is_large:
-            self._end_data_block(self._add_large_entry(key, tag, value))
-        else:
-            self._data.add(key, tag, value)
         if self.entries == 0:
             self.first_key = key
             self.first_tag = tag
@@ -116,26 +124,26 @@ class TableBuilder:
         except MemoryError:
             packed = None
         if packed is None:
-            return self._store([head, value, tail], NONE)
-        return self._store([packed], codec)
+            return self._store([head, value, tail], 0)
+        return self._store([packed], KINDS[codec])
 
     def _add_block(self, contents: bytes, codec: str) -> bytes:
         packed = compress(contents, codec)
-        return self._store([contents], NONE) if packed is None else self._store([packed], codec)
+        return self._store([contents], 0) if packed is None else self._store([packed], KINDS[codec])
 
-    def _store(self, pieces: list[bytes], codec: str) -> bytes:
+    def _store(self, pieces: list[bytes], kind: i64) -> bytes:
         """Append a block and its trailer, and return its handle."""
         size: i64 = 0
         crc = 0
         for piece in pieces:
             size += len(piece)
             crc = crc32c(piece, crc)
-            if len(piece) < LARGE_BLOCK:
+            if len(piece) < _WRITE_SIZE:
                 self._unwritten.write(piece)
             else:
                 self._write()
                 self.file.append(piece)
-        write_trailer(self._unwritten, crc, KINDS[codec])
+        write_trailer(self._unwritten, crc, kind)
         offset = self.size
         self.size += size + TRAILER_SIZE
         return encode_handle(offset, size)

@@ -9,15 +9,18 @@ from mypy_extensions import i64
 from minilsm.errors import CorruptionError
 from minilsm.table.block import BlockCursor
 from minilsm.table.compression import LARGE_BLOCK
-from minilsm.table.format import TRAILER_SIZE
+from minilsm.table.format import TRAILER_SIZE, expand, read_stored
+from minilsm.table.lone_entry import LoneEntry, as_lone_entry
 from minilsm.table.reader import Table
 
 # How a cursor uses the block cache.
 FILL_CACHE: Final = 0
 READ_CACHE: Final = 1
 BYPASS_CACHE: Final = 2  # compaction, which would only blur the cache's order and statistics
+COPY_LARGE: Final = 3  # as BYPASS_CACHE, and a block of one large entry is decoded only on demand
 
 _MAX_READAHEAD: Final = 1 << 17
+_WORTH_COPYING: Final = 6000  # stored bytes; more than an ordinary block has
 
 
 class Source:
@@ -30,6 +33,7 @@ class Source:
     def __init__(self) -> None:
         self.key = b""
         self.tag: i64 = 0
+        self.lone: LoneEntry | None = None  # the entry's block as stored, if it is its only one
 
     def seek(self, key: bytes | None) -> bool:
         """Go to the first entry whose user key is at or after `key`; None is before all."""
@@ -81,7 +85,7 @@ class TableCursor(Source):
 
     def next(self) -> bool:
         try:
-            if self._block.next():
+            if self.lone is None and self._block.next():
                 return self._stand()
         except CorruptionError as error:
             raise self._located(error) from None
@@ -96,6 +100,9 @@ class TableCursor(Source):
         return self._backward_from(self._number - 1, None)
 
     def value(self) -> bytes:
+        if self.lone is not None:
+            self._block.load(expand(self.lone.stored, self.lone.kind, self._table.file.path))
+            self._block.seek(None)
         return self._block.value()
 
     def close(self) -> None:
@@ -114,6 +121,8 @@ class TableCursor(Source):
     def _forward_from(self, number: i64, key: bytes | None) -> bool:
         try:
             while number < len(self._table.offsets):
+                if self._caching == COPY_LARGE and key is None and self._stands_on_lone(number):
+                    return True
                 self._load(number, True)
                 if self._block.seek(key):
                     return self._stand()
@@ -135,11 +144,22 @@ class TableCursor(Source):
         self.close()
         return False
 
+    def _stands_on_lone(self, number: i64) -> bool:
+        table, self.lone, self._number = self._table, None, number
+        if table.sizes[number] >= _WORTH_COPYING:
+            self._block.unload()
+            self._forward = True
+            stored, kind = read_stored(self._read, table.offsets[number], table.sizes[number])
+            self.lone = lone = as_lone_entry(stored, kind)
+            if lone is not None:
+                self.key, self.tag = lone.key, lone.tag
+        return self.lone is not None
+
     def _load(self, number: i64, forward: bool) -> None:
         self.close()
         self._number = number
         table = self._table
-        uses, fills = self._caching != BYPASS_CACHE, self._caching == FILL_CACHE
+        uses, fills = self._caching <= READ_CACHE, self._caching == FILL_CACHE
         if uses:
             self._handle = table.cache._pin(table.cache_key(number))
         block: bytes

@@ -44,5 +44,6 @@ class Lookup:
         self.value: bytes | None = None
         self.tag: i64 = 0  # of `value`, if a table gave it
         self.may_use_rows = False  # it wants a table's newest entry, and not that entry's tag
+        self.answered = False  # among many: a source has had an entry
         self.blocks_read: i64 = 0
         self.trace: Trace | None = None

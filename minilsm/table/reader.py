@@ -72,10 +72,12 @@ class Table:
         self._cache_keys: Final[list[bytes | None]] = [None] * len(self.offsets)
 
     def get(self, lookup: Lookup) -> bool:
+        return self.get_from(self.index.find(lookup.key), lookup)
+
+    def get_from(self, number: i64, lookup: Lookup) -> bool:
         key = lookup.key
-        number = self.index.find(key)
         while number < len(self.offsets):
-            if self._may_contain(number, lookup) and self._search(number, lookup):
+            if self.may_contain(number, lookup) and self._search(number, lookup):
                 return True
             # Older versions of a key may run on into the next block.
             if not self.index.is_at(number, key):
@@ -166,7 +168,7 @@ class Table:
             raise self.corruption(error, offset) from None
         return keys
 
-    def _may_contain(self, number: i64, lookup: Lookup) -> bool:
+    def may_contain(self, number: i64, lookup: Lookup) -> bool:
         if self.filter is None:
             return True
         verdict = self.filter.may_contain(self.offsets[number], lookup.hash)
@@ -179,16 +181,24 @@ class Table:
 
     def _search(self, number: i64, lookup: Lookup) -> bool:
         lookup.blocks_read += 1
-        cached = self.cache._fetch(self.cache_key(number))
+        cached = self.cached_block(number)
         if lookup.trace is not None:
             lookup.trace.block(self.cache_id, self.offsets[number], cached is not None)
-        if cached is not None:
-            block = cast(bytes, cached)
-        else:
-            block = self.load_block(number, self._read, True, lookup.fill_cache)
-            if lookup.fill_cache:
+        return self.search(number, self.block(number, cached, lookup.fill_cache), lookup)
+
+    def cached_block(self, number: i64) -> bytes | None:
+        return cast(bytes | None, self.cache._fetch(self.cache_key(number)))
+
+    def block(self, number: i64, block: bytes | None, fill: bool) -> bytes:
+        """Given what cached_block() returned."""
+        if block is None:
+            block = self.load_block(number, self._read, True, fill)
+            if fill:
                 self.admit(number, block, False)
-        self.note_access(number, block, lookup.fill_cache)
+        self.note_access(number, block, fill)
+        return block
+
+    def search(self, number: i64, block: bytes, lookup: Lookup) -> bool:
         try:
             return search_block(block, lookup, self.order)
         except CorruptionError as error:

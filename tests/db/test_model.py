@@ -81,6 +81,18 @@ class History:
         (source, model), key = self.reader(), self.key()
         assert source.get(key, fill_cache=self.rng.random() < 0.8) == model.get(key)
 
+    def get_many(self):
+        (source, model), keys = self.reader(), [self.key() for _ in range(self.rng.randrange(60))]
+        assert source.get_many(keys, 0) == [model.get(key, 0) for key in keys]
+
+    def load(self):
+        count = self.rng.choice([3, 40, 500])
+        pairs = [(self.key(), self.rng.randbytes(20)) for _ in range(count)]
+        if self.rng.random() < 0.3:
+            pairs = sorted(dict(pairs).items(), key=lambda it: self.rank(it[0]))
+        assert self.db.load(pairs) == len(pairs)
+        self.model.update(pairs)
+
     def open_scan(self):
         (source, model), rank = self.reader(), self.rank
         start, stop, reverse = self.bound(), self.bound(), self.rng.random() < 0.5
@@ -155,6 +167,7 @@ class History:
     def run(self, steps):
         weights = {"put_or_delete": 500, "batch": 60, "get": 300, "open_scan": 15, "walk": 8}
         weights |= {"snapshot": 15, "flush": 3, "compact": 2, "reopen": 2}
+        weights |= {"get_many": 10, "load": 3}
         for name in self.rng.choices(list(weights), list(weights.values()), k=steps):
             getattr(self, name)()
         self.close()

@@ -12,7 +12,7 @@ PAGE = 4096
 TAILS = ("dropped", "torn", "zeroed", "garbage", "hole")
 
 _BY_PATH = ("mkdir", "listdir", "stat", "unlink", "replace", "link", "rmdir")
-_BY_DESCRIPTOR = ("pread", "fstat", "ftruncate", "lseek", "posix_fallocate")
+_BY_DESCRIPTOR = ("pread", "fstat", "ftruncate", "lseek", "posix_fallocate", "preadv")
 
 
 def replace_os(monkeypatch, stand_in):

@@ -32,6 +32,9 @@ class Workload:
                 yield lambda: self.write(sync=True)
                 yield self.compact
                 yield lambda: self.write(sync=False, size=1)  # which only close() will sync
+            if round_ == 2:
+                yield lambda: self.load(2, 10)
+                yield lambda: self.load(36, self.options["write_buffer_size"] // 2)  # two runs
             yield self.crash if round_ == 0 else self.close
             if round_ < 2:
                 yield self.open
@@ -56,6 +59,13 @@ class Workload:
         self.acknowledged = len(self.states) - 1
         if sync:
             self.durable = self.acknowledged
+
+    def load(self, count, size):
+        names = self.rng.sample(range(40), count)
+        pairs = {key(it) * 12: key(len(self.states)) + bytes(size) for it in names}
+        self.states.append({**self.states[self.acknowledged], **pairs})
+        self.db.load(pairs)
+        self.durable = self.acknowledged = len(self.states) - 1
 
     def compact(self):
         self.db.compact()

@@ -21,11 +21,21 @@ from minilsm.db.memtable import ENTRY_OVERHEAD
 from minilsm.db.read.merge import Merge
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun
-from minilsm.errors import CorruptionError, StorageError
+from minilsm.errors import CorruptionError, Error, StorageError
+from minilsm.fairness import pause
 from minilsm.keys import DELETE, Order
 from minilsm.table.builder import TableBuilder, TableLayout
+from minilsm.table.compression import SNAPPY
 from minilsm.table.cursor import Source
+from minilsm.table.lone_entry import LoneEntry
 
+# How a finished table is synced.
+SYNC_HERE: Final = 0
+SYNC_ASIDE: Final = 1  # by another thread, while the work goes on
+SYNC_NEVER: Final = 2
+
+_MOST_SYNCS: Final = 4
+_BETWEEN_PAUSES: Final = 1 << 18
 UNLIMITED: Final = 1 << 58
 MAX_OVERLAP_FACTOR: Final = 10  # a table may overlap this many tables' worth of the level below
 
@@ -46,6 +56,7 @@ class Output:
         self.numbers: Final[list[int]] = []  # with the table being written
         self.files: Final[list[FileMeta]] = []
         self.size: i64 = 0
+        self.syncing = SYNC_HERE
         self._directory: Final = directory
         self._new_file_number: Final = new_file_number
         self._layout: Final = layout
@@ -53,6 +64,7 @@ class Output:
         self._ahead: Final = next_level[::-1] if next_level else []  # the nearest is last
         self._overlap: i64 = 0
         self._table: TableBuilder | None = None
+        self._syncing: Final[list[tuple[fs.WriteFile, fs.Errand]]] = []
 
     def start_key(self, key: bytes) -> None:
         """End the table here if it is full, or would be costly to compact further down."""
@@ -69,23 +81,36 @@ class Output:
             self._end_table(table)
 
     def add(self, key: bytes, tag: i64, value: bytes) -> None:
-        table = self._table
-        if table is None:
-            self.numbers.append(self._new_file_number())
-            file = fs.WriteFile(self._directory.table(self.numbers[-1]))
-            table = self._table = TableBuilder(file, self._layout)
-            self._overlap = 0
-        table.add(key, tag, value)
+        self._builder().add(key, tag, value)
 
-    def finish(self) -> None:
-        """Make the tables durable, and every name in the directory."""
+    def copy(self, entry: LoneEntry) -> bool:
+        """False if it is compressed, but not as these tables are to be."""
+        if entry.kind != 0 and self._layout.codec != SNAPPY:
+            return False
+        self._builder().copy(entry)
+        return True
+
+    def finish(self, wait: bool = True) -> bool:
+        """Make the tables durable, and every name in the directory. False if that has to wait."""
         if self._table is not None:
             self._end_table(self._table)
-        fs.sync_dir(self._directory.path)
+        while self._syncing:
+            if not (wait or self._syncing[0][1].is_done):
+                return False
+            self._end_sync()
+        if self.syncing != SYNC_NEVER:
+            fs.sync_dir(self._directory.path)
+        return True
+
+    def is_syncing(self) -> bool:
+        return any(not errand.is_done for _, errand in self._syncing)
 
     def close(self) -> None:
         if self._table is not None:
             self._table.file.close()
+        while self._syncing:
+            with suppress(Error):  # the tables will not be used
+                self._end_sync()
 
     def discard(self) -> None:
         self.close()
@@ -94,10 +119,34 @@ class Output:
             for number in self.numbers:
                 fs.remove(self._directory.table(number))
 
+    def _builder(self) -> TableBuilder:
+        table = self._table
+        if table is None:
+            self.numbers.append(self._new_file_number())
+            file = fs.WriteFile(self._directory.table(self.numbers[-1]))
+            table = self._table = TableBuilder(file, self._layout)
+            self._overlap = 0
+        return table
+
+    def _end_sync(self) -> None:
+        file, errand = self._syncing.pop(0)
+        try:
+            errand.wait()
+        finally:
+            file.close()
+
     def _end_table(self, table: TableBuilder) -> None:
         table.finish()
-        table.file.sync()
-        table.file.close()
+        if self.syncing == SYNC_ASIDE:
+            while self._syncing and (
+                self._syncing[0][1].is_done or len(self._syncing) >= _MOST_SYNCS
+            ):
+                self._end_sync()
+            self._syncing.append((table.file, fs.Errand(table.file.sync)))
+        else:
+            if self.syncing == SYNC_HERE:
+                table.file.sync()
+            table.file.close()
         self._table = None
         file = FileMeta(
             self.numbers[-1],
@@ -125,6 +174,7 @@ class MergeJob:
     ) -> None:
         """`snapshots` ascend. `below` has every older table; None keeps all deletions."""
         self.output: Final = output
+        self.merged = False  # and all that is left is to wait for the disk
         self.done = False
         self._merge: Final = Merge(sources, output.order)
         self._snapshots: Final = snapshots
@@ -133,14 +183,28 @@ class MergeJob:
         self._key: bytes | None = None  # of the last entry seen,
         self._stripe: i64 = 0  # and its stripe
 
-    def step(self, budget: i64) -> i64:
+    def step(self, budget: i64, wait: bool = True) -> i64:
         """Merge about `budget` bytes of entries; return what is left of it."""
+        budget = self.merge(budget)
+        if self.merged:
+            self.done = self.output.finish(wait)
+        return budget
+
+    def merge(self, budget: i64) -> i64:
+        """step(), leaving the output open for more."""
+        while not self.merged and budget > 0:
+            part = min(budget, _BETWEEN_PAUSES)
+            budget += self._merge_some(part) - part
+            pause()
+        return budget
+
+    def _merge_some(self, budget: i64) -> i64:
         output = self.output
         head = self._merge.seek(None) if self._head is None else self._head
         while head is not None and budget > 0:
-            key, tag, value = head.key, head.tag, head.value()
-            budget -= len(key) + len(value) + ENTRY_OVERHEAD
-            stripe = self._stripe_of(tag >> 8)
+            key, tag, lone = head.key, head.tag, head.lone
+            budget -= len(key) + ENTRY_OVERHEAD + (0 if lone is None else len(lone.stored))
+            stripe = self._stripe_of(tag >> 8) if self._snapshots else 0
             gap: i64 = 1 if self._key is None else output.order.compare(key, self._key)
             if gap < 0:
                 raise CorruptionError("a table's keys are out of order; run `minilsm verify`")
@@ -148,14 +212,15 @@ class MergeJob:
                 output.start_key(key)
             if gap > 0 or stripe != self._stripe:
                 if tag & 0xFF != DELETE or stripe > 0 or self._may_be_below(key):
-                    output.add(key, tag, value)
+                    if lone is None or not output.copy(lone):
+                        value = head.value()
+                        budget -= len(value)
+                        output.add(key, tag, value)
             self._key = key
             self._stripe = stripe
             head = self._merge.advance()
         self._head = head
-        if head is None:
-            output.finish()
-            self.done = True
+        self.merged = head is None
         return budget
 
     def run(self) -> list[FileMeta]:

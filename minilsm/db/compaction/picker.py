@@ -1,9 +1,14 @@
-"""Choosing what to compact.
+"""Choosing what to compact, so that little is rewritten.
 
-A compaction takes files of one level, and all that they overlap in the next. Both sets are
-*closed*: no other file of that level shares a user key with their range. That one rule keeps
-level-0 files from passing older ones, and a key that straddles two files from being torn apart.
-Either would bring deleted keys back.
+Merging a small level into a large one rewrites the large one for little gain. So a level is merged
+only with levels of about its size, and the sizes follow from the last level's:
+
+- Level 0 becomes a level of its own, above the others, unless it overlaps little of the top one.
+- The upper levels are merged while the next is hardly larger than all above it, as a binary
+  counter carries. An entry is rewritten about once for every fourfold growth.
+- All are merged into the last once they reach _UPPER_SHARE of it. That bounds the dead space.
+
+A merge of levels goes a slice of the keys at a time, so level 0 never waits long for its turn.
 """
 
 from __future__ import annotations
@@ -11,77 +16,61 @@ from __future__ import annotations
 from typing import Final, final
 
 from minilsm.db.compaction.job import MAX_OVERLAP_FACTOR
+from minilsm.db.compaction.plan import SHIFT, Compaction, closure, key_range
 from minilsm.db.options import Options
-from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
+from minilsm.db.version.edit import NUM_LEVELS, FileMeta
 from minilsm.db.version.version import Version, total_size
-from minilsm.keys import Order
 
-LEVEL0_TRIGGER: Final = 4
+LEVEL0_TRIGGER: Final = 8
 LEVEL0_LIMIT: Final = 12  # writers wait rather than go beyond it
-_MANUAL_CHUNK: Final = 16  # files at a time, to bound the extra disk space
+_LEVEL0_EARLY: Final = 4  # the trigger while level 0 is tiny, or a large part of the whole
+_UPPER_SHARE: Final = 0.4
+_PEER_RATIO: Final = 1.25
+_SLICE_TABLES: Final = 48
 
 
-@final
-class Compaction:
-    def __init__(self, reason: str, level: int, inputs: list[FileMeta], output_level: int) -> None:
-        self.reason: Final = reason
-        self.level: Final = level
-        self.inputs: Final = inputs
-        self.output_level: Final = output_level  # the next, or for a rewrite in place the same
-        self.overlaps: list[FileMeta] = []
-        self.is_move = False
-
-    def faulty(self) -> list[FileMeta]:
-        """The tables that are set aside. The plan can be carried out only if there are none."""
-        return [file for file in self.inputs + self.overlaps if file.fault is not None]
-
-    def edit(self, outputs: list[FileMeta]) -> VersionEdit:
-        edit = VersionEdit()
-        edit.deleted.extend([(self.level, int(file.number)) for file in self.inputs])
-        edit.deleted.extend([(self.output_level, int(file.number)) for file in self.overlaps])
-        edit.added.extend([(self.output_level, file) for file in outputs])
-        return edit
+def used_levels(version: Version) -> list[int]:
+    """After 0, from the top down."""
+    return [level for level in range(1, NUM_LEVELS) if version.levels[level]]
 
 
-def key_range(files: list[FileMeta], order: Order) -> tuple[bytes, bytes]:
-    by_key = order.sort_key()
-    return (
-        min([file.smallest for file in files], key=by_key),
-        max([file.largest for file in files], key=by_key),
-    )
-
-
-def _closure(version: Version, level: int, files: list[FileMeta]) -> list[FileMeta]:
-    while files:
-        low, high = key_range(files, version.order)
-        wider = version.overlapping(level, low, high)
-        if len(wider) == len(files):
-            return wider
-        files = wider
-    return files
+def overlap_below(version: Version, level: int, low: bytes, high: bytes) -> list[FileMeta]:
+    """In the next level that is used."""
+    below = [it for it in used_levels(version) if it > level]
+    return version.overlapping(below[0], low, high) if below else []
 
 
 @final
 class Picker:
     def __init__(self, options: Options) -> None:
-        self._limits: Final = [options.level_size(level) for level in range(1, NUM_LEVELS - 1)]
+        self.is_closing = False  # long merges are then left to the next opening
+        self._options: Final = options
         self._max_file_size: Final[int] = options.max_file_size
         self._small: Final = self._max_file_size // 4
-
-    def pressures(self, version: Version) -> list[float]:
-        """How far each level is past its size. From 1 on it is due."""
-        fill = [version.sizes[level] / limit for level, limit in enumerate(self._limits, 1)]
-        return [len(version.levels[0]) / LEVEL0_TRIGGER, *fill]
+        self._slice: Final = _SLICE_TABLES * max(
+            options.max_file_size, options.write_buffer_size // 2
+        )
+        self._merging: tuple[int, int] | None = (
+            None  # the first and last level of a merge under way
+        )
 
     def by_size(self, version: Version) -> Compaction | None:
-        pressures = self.pressures(version)
-        while (most := max(pressures)) >= 1:
-            level = pressures.index(most)
-            for files in _candidates(version, level):
-                plan = self.down("size", version, level, files, True)
+        if self._level0_is_due(version):
+            files = version.levels[0]
+            for chosen in [files, *([file] for file in files)]:  # to get round one set aside
+                plan = self.down("size", version, 0, chosen, True)
                 if not plan.faulty():
                     return plan
-            pressures[level] = 0.0
+        for first, last in [*([self._merging] if self._merging else []), *_due_merges(version)]:
+            if not self.is_closing or sum(version.sizes[first : last + 1]) <= self._slice:
+                if piece := self._next_slice(version, first, last):
+                    self._merging = first, last
+                    return piece
+        self._merging = None
+        for level in used_levels(version):  # LevelDB would want it further down too
+            if version.sizes[level] > self._options.level_size(level):
+                if level + 1 < NUM_LEVELS and not version.levels[level + 1]:
+                    return self._shift(version, level)
         return None
 
     def by_seeks(self, version: Version) -> Compaction | None:
@@ -94,27 +83,86 @@ class Picker:
     def down(
         self, reason: str, version: Version, level: int, files: list[FileMeta], may_move: bool
     ) -> Compaction:
-        """Plan to take `files` to the next level."""
-        plan = Compaction(reason, level, _closure(version, level, files), level + 1)
-        low, high = key_range(plan.inputs, version.order)
-        overlaps = version.overlapping(level + 1, low, high)
-        plan.is_move = may_move and not overlaps and self._can_move(version, plan)
+        """Plan to take `files` down, or else to make room for that, after which ask again."""
+        plan = Compaction(reason, level, closure(version, level, files))
+        below = [it for it in used_levels(version) if it > level]
+        target = below[0] if below else level + 1
+        if level == 0 and below and not self._joins_top(version, plan, below):
+            if target > 1:
+                target -= 1
+            elif len(below) < NUM_LEVELS - 1:
+                return self._shift(version, 1)
+        return self._extend(version, plan, target, may_move)
+
+    def vacate_level1(self, version: Version) -> Compaction | None:
+        """A step towards an empty level 1; None if tables that are set aside prevent it."""
+        if len(used_levels(version)) < NUM_LEVELS - 1:
+            return self._shift(version, 1)
+        return self._next_slice(version, 1, 2)
+
+    def _level0_is_due(self, version: Version) -> bool:
+        count, size = len(version.levels[0]), version.sizes[0]
+        is_early = size < count * self._small or size >= _UPPER_SHARE * sum(version.sizes[1:])
+        return count >= (_LEVEL0_EARLY if is_early else LEVEL0_TRIGGER)
+
+    def _joins_top(self, version: Version, plan: Compaction, levels: list[int]) -> bool:
+        low, high = key_range(plan.files(), version.order)
+        overlap = version.overlapping(levels[0], low, high)
+        if any(file.fault is not None for file in overlap):
+            return False
+        ratio = _PEER_RATIO if len(levels) > 1 else 1 / _UPPER_SHARE
+        return int(total_size(overlap)) <= max(ratio * plan.size(), self._options.level_size(1))
+
+    def _next_slice(self, version: Version, first: int, last: int) -> Compaction | None:
+        levels = [it for it in used_levels(version) if first <= it < last]
+        for level in levels:  # beyond the first only if tables are set aside
+            files = version.levels[level]
+            count = max(1, len(files) * self._slice // (sum(version.sizes[level : last + 1]) + 1))
+            for chosen in [files[:count], *([file] for file in files)]:
+                plan = Compaction("size", level, closure(version, level, chosen))
+                plan = self._extend(version, plan, last, True)
+                if not plan.faulty():
+                    return plan
+        return None
+
+    def _extend(self, version: Version, plan: Compaction, last: int, may_move: bool) -> Compaction:
+        """Take in what it overlaps on the way to `last`; less far if that is too much at once."""
+        for level in range(plan.level + 1, last + 1):
+            low, high = key_range(plan.files(), version.order)
+            files = closure(version, level, version.overlapping(level, low, high))
+            has_merged = len(plan.files()) > len(plan.inputs[0][1])
+            if has_merged and plan.size() + int(total_size(files)) > 2 * self._slice:
+                return plan
+            plan.take(level, files)
+        plan.is_move = may_move and self._can_move(version, plan)
         if not plan.is_move:
-            overlaps = overlaps + self._small_neighbours(version, level + 1, low, high)
-            plan.overlaps = _closure(version, level + 1, overlaps)
+            low, high = key_range(plan.files(), version.order)
+            _, files = plan.inputs.pop()
+            files = files + self._small_neighbours(version, last, low, high)
+            plan.take(last, closure(version, last, files))
         return plan
 
-    def in_place(
-        self, reason: str, version: Version, level: int, files: list[FileMeta]
-    ) -> Compaction:
-        """Plan to rewrite adjacent `files` of a level after 0, to drop what is dead in them."""
-        return Compaction(reason, level, _closure(version, level, files), level)
+    def _shift(self, version: Version, first: int) -> Compaction:
+        """Move the levels from `first` down by one, as far as the next that is empty."""
+        plan, level = Compaction("room", first, version.levels[first]), first + 1
+        while version.levels[level]:
+            plan.take(level, version.levels[level])
+            level += 1
+        plan.output_level, plan.is_move = SHIFT, True
+        if self._merging is not None:
+            top, last = [it + 1 if first <= it < level else it for it in self._merging]
+            self._merging = top, last
+        return plan
 
     def _can_move(self, version: Version, plan: Compaction) -> bool:
-        for file in plan.inputs:
+        files = plan.inputs[0][1]
+        if len(plan.files()) > len(files):
+            return False
+        for file in files:
             if file.size < self._small:  # moved as they are, small files would pile up
                 return False
-            if _overlap(version, plan.level + 2, file) > MAX_OVERLAP_FACTOR * self._max_file_size:
+            below = overlap_below(version, plan.output_level, file.smallest, file.largest)
+            if total_size(below) > MAX_OVERLAP_FACTOR * self._max_file_size:
                 return False
             if plan.level == 0 and len(version.overlapping(0, file.smallest, file.largest)) > 1:
                 return False
@@ -130,78 +178,28 @@ class Picker:
         return [file for file in beside if file.size < self._small and file.fault is None]
 
 
-def _candidates(version: Version, level: int) -> list[list[FileMeta]]:
-    """What to take from a level, best first. Only a table that is set aside makes it matter."""
-    files = version.levels[level]
-    if level == 0:
-        return [files, *([file] for file in files)]
-    # The best file moves the most bytes down for the bytes rewritten.
-    ranked = sorted(files, key=lambda it: _overlap(version, level + 1, it) / (int(it.size) + 1))
-    return [[file] for file in ranked]
+def _due_merges(version: Version) -> list[tuple[int, int]]:
+    """The first and last level of each, best first."""
+    levels, sizes = used_levels(version), version.sizes
+    if len(levels) < 2:
+        return []
+    due = []
+    if sum(sizes[1 : levels[-1]]) >= _UPPER_SHARE * sizes[levels[-1]]:
+        due.append((levels[0], levels[-1]))
+    last = levels[0]
+    for level in levels[1:-1]:
+        if sizes[level] > _PEER_RATIO * sum(sizes[1:level]):
+            break
+        last = level
+    if last > levels[0]:
+        due.append((levels[0], last))
+    if len(levels) == NUM_LEVELS - 1:  # none is left for level 0
+        due.append(_cheapest_pair(version))
+    return due
 
 
-def _overlap(version: Version, level: int, file: FileMeta) -> int:
-    return total_size(version.overlapping(level, file.smallest, file.largest))
-
-
-@final
-class ManualCompaction:
-    """Takes a key range down level by level, then rewrites what was already at the bottom."""
-
-    def __init__(self, low: bytes | None, high: bytes | None, first_new_number: int) -> None:
-        self._low: Final = low
-        self._high: Final = high
-        self._first_new_number: Final = first_new_number
-        self._level = 0
-        # The pass over a level has done the files that end by `_done`, and goes as far as `_end`.
-        self._done: bytes | None = None
-        self._end: bytes | None = None
-
-    def estimate(self, version: Version) -> int:
-        """About how many bytes it will write."""
-        total = carried = 0
-        for level in range(self._bottom(version) + 1):
-            carried += total_size(version.overlapping(level, self._low, self._high))
-            total += carried if level > 0 else 0
-        return total
-
-    def next(self, version: Version, picker: Picker) -> Compaction | None:
-        """The next compaction to run. It is offered again until finished() is told of it."""
-        while self._level <= self._bottom(version):
-            files = self._remaining(version)
-            if self._level == 0:
-                if files and self._done is None:
-                    return picker.down("manual", version, 0, files, False)
-            elif self._level < self._bottom(version):
-                if files:
-                    return picker.down("manual", version, self._level, files[:_MANUAL_CHUNK], False)
-            elif old := self._first_old_files(files):
-                return picker.in_place("manual", version, self._level, old)
-            self._level += 1
-            self._done = self._end = None
-        return None
-
-    def finished(self, compaction: Compaction, order: Order) -> None:
-        if compaction.level == self._level:
-            self._done = key_range(compaction.inputs, order)[1]
-
-    def _bottom(self, version: Version) -> int:
-        reached = [int(run.level) for run in version.runs if run.overlapping(self._low, self._high)]
-        return max([1, *reached])
-
-    def _remaining(self, version: Version) -> list[FileMeta]:
-        high = self._high if self._end is None else self._end
-        files = version.overlapping(self._level, self._low, high)
-        if files and self._end is None:  # fixed now, so that writers cannot keep the pass going
-            self._end = key_range(files, version.order)[1]
-        done = self._done
-        return [it for it in files if done is None or version.order.compare(it.largest, done) > 0]
-
-    def _first_old_files(self, files: list[FileMeta]) -> list[FileMeta]:
-        old: list[FileMeta] = []
-        for file in files:
-            if file.number < self._first_new_number and len(old) < _MANUAL_CHUNK:
-                old.append(file)
-            elif old:
-                break
-        return old
+def _cheapest_pair(version: Version) -> tuple[int, int]:
+    """Where all levels are used: the two that rewrite the least for what they move down."""
+    ratios = [version.sizes[it + 1] / (version.sizes[it] + 1) for it in range(1, NUM_LEVELS - 1)]
+    first = ratios.index(min(ratios)) + 1
+    return first, first + 1

@@ -3,33 +3,23 @@
 At most one flush and one compaction are under way, and the flush goes first. Whoever holds the
 writer's lock may step them. Any exception, Ctrl-C included, abandons both: their inputs are
 untouched, so a later step simply starts again.
-
-A table that a compaction cannot read is *set aside*: no plan includes it, and writing goes on until
-that leaves level 0 full. Damage sets a table aside for as long as the database is open. A lack of
-memory does too, as does a second I/O error, but those tables get another try before a write is
-refused.
 """
 
 from __future__ import annotations
 
 import copy
-import errno
-import os
 import time
+from contextlib import suppress
 from typing import Final, cast, final
 
 from mypy_extensions import i64
 
-from minilsm.db import filenames
 from minilsm.db.compaction import space
-from minilsm.db.compaction.job import UNLIMITED, MergeJob, Output
-from minilsm.db.compaction.picker import (
-    LEVEL0_LIMIT,
-    Compaction,
-    ManualCompaction,
-    Picker,
-    key_range,
-)
+from minilsm.db.compaction.faults import refusal, set_aside
+from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_HERE, UNLIMITED, MergeJob, Output
+from minilsm.db.compaction.manual import ManualCompaction
+from minilsm.db.compaction.picker import LEVEL0_LIMIT, Picker, overlap_below
+from minilsm.db.compaction.plan import Compaction, key_range
 from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
@@ -39,9 +29,10 @@ from minilsm.db.version.dialect import detect_codec
 from minilsm.db.version.edit import FileMeta, VersionEdit
 from minilsm.db.version.version import SortedRun, Version, chains, total_size
 from minilsm.db.version.version_set import VersionSet
-from minilsm.errors import REPAIR_ADVICE, CorruptionError, StorageError, UnsupportedError
+from minilsm.errors import CorruptionError, StorageError, UnsupportedError
+from minilsm.table.builder import TableLayout
 from minilsm.table.compression import NONE
-from minilsm.table.cursor import BYPASS_CACHE, Source
+from minilsm.table.cursor import BYPASS_CACHE, COPY_LARGE, Source
 
 _SMALL_TASK: Final = 1 << 16  # the budget charged for a move, a survey or a commit
 
@@ -57,6 +48,9 @@ class Scheduler:
         self._job: MergeJob | None = None
         self._plan: Compaction | None = None  # what _job carries out,
         self._manual: ManualCompaction | None = None  # and for whom
+        self.may_use_threads = False
+        self._paying = False  # a write is waiting for this step, which must not wait for the disk
+        self._idle: Version | None = None  # in this version, no level was found to be due
         self._saw_deletions = False
         self._tidy = False  # the current version was found to have no space to give back
         self.flushes = 0
@@ -102,7 +96,7 @@ class Scheduler:
         while self.level0_is_full():
             if not self.step(UNLIMITED, once=True):
                 if forgiven:
-                    raise self._refusal()
+                    raise refusal(self.versions.current, self._store.directory)
                 self.forgive()
                 forgiven = True
 
@@ -110,25 +104,27 @@ class Scheduler:
         for file in self.versions.current.files():
             if not isinstance(file.fault, CorruptionError):
                 file.fault = None
-
-    def _refusal(self) -> BaseException:
-        version = self.versions.current
-        file = self.picker.down("size", version, 0, version.levels[0], True).faulty()[0]
-        path, fault = self._store.directory.find_table(file.number), file.fault
-        why = "level 0 is full, and cannot be compacted past this table"
-        if isinstance(fault, CorruptionError):
-            return CorruptionError(f"{fault.reason}; {why}", path, fault.offset)
-        if isinstance(fault, StorageError) and fault.errno == errno.EIO:
-            return StorageError(errno.EIO, f"{fault.strerror}; {why}; {REPAIR_ADVICE}", path)
-        if isinstance(fault, UnsupportedError):
-            return UnsupportedError(f"{fault}; {why}")
-        return StorageError(errno.ENOMEM, f"there is too little memory; {why}", path)
+        self._idle = None
 
     def wants_early_flush(self) -> bool:
         """For when writers are idle and step() has nothing to do."""
         store = self._store
         view = store.view
         return space.should_flush(view.version, view.memtable, store.snapshot_sequences())
+
+    def pay(self, budget: i64) -> None:
+        """step(), for a write. Another thread syncs and removes the files."""
+        self._paying = self.may_use_threads
+        try:
+            self.step(budget)
+        finally:
+            self._paying = False
+
+    def run(self, plan: Compaction) -> None:
+        """Carry out a plan at once. No other may be under way."""
+        self._start(plan, None)
+        while self._job is not None:
+            self.step(UNLIMITED, once=True)
 
     def step(self, budget: i64, manual: ManualCompaction | None = None, once: bool = False) -> bool:
         """Do about `budget` bytes of work, or with `once` one job. False if there was no more."""
@@ -139,9 +135,12 @@ class Scheduler:
             elif self._store.view.version is not self.versions.current:
                 self._publish()
             while budget > 0:
-                if self._store.view.immutable is not None:
-                    budget = self._step_flush(self._store.view.immutable, budget)
+                immutable = self._store.view.immutable
+                if immutable is not None and not self._awaits_disk(self._flush):
+                    budget = self._step_flush(immutable, budget)
                 elif self._job is not None and self._plan is not None:
+                    if self._awaits_disk(self._job):
+                        break
                     budget = self._step_compaction(self._job, self._plan, budget)
                 elif self._start_next(manual):
                     budget -= _SMALL_TASK
@@ -158,6 +157,13 @@ class Scheduler:
                 self.remove_obsolete_files()
             self.seconds += time.perf_counter() - started
 
+    def _awaits_disk(self, job: MergeJob | None) -> bool:
+        return self._paying and job is not None and job.merged and job.output.is_syncing()
+
+    def _advance(self, job: MergeJob, budget: i64) -> i64:
+        job.output.syncing = SYNC_ASIDE if self.may_use_threads else SYNC_HERE
+        return job.step(budget, not self._paying)
+
     def bytes_compacted(self) -> int:
         """With the job under way."""
         return self.compacted_bytes + (0 if self._job is None else int(self._job.output.size))
@@ -167,6 +173,14 @@ class Scheduler:
         self._publish()
         self.remove_obsolete_files()
 
+    def add_loaded(self, level: int, files: list[FileMeta], sequence: int) -> None:
+        edit = VersionEdit()
+        edit.added.extend([(level, file) for file in files])
+        edit.last_sequence = sequence
+        self._saw_deletions |= any(file.deletions > 0 for file in files)
+        self.commit(edit)
+        self.flushed_bytes += int(total_size(files))
+
     def abandon(self) -> None:
         jobs = [job for job in (self._flush, self._job) if job is not None]
         self._flush = self._job = self._plan = self._manual = None
@@ -175,20 +189,29 @@ class Scheduler:
             if not job.done:  # so no edit, not even one in doubt, names its tables
                 job.output.discard()
 
+    def tidy_up(self) -> None:
+        with suppress(StorageError):  # a later step does it, then
+            if self.versions.in_doubt():
+                self.commit(VersionEdit())
+        self.remove_obsolete_files()
+
     def remove_obsolete_files(self) -> None:
         jobs = [job for job in (self._flush, self._job) if job is not None]
         unfinished = [number for job in jobs for number in job.output.numbers]
-        self.versions.remove_obsolete_files(self._store.tables, unfinished)
+        self.versions.remove_obsolete_files(self._store.tables, unfinished, self._paying)
 
-    def new_output(self, max_file_size: i64, next_level: list[FileMeta]) -> Output:
+    def layout(self) -> TableLayout:
         store, versions = self._store, self.versions
         if versions.note.codec is None:
             codec = detect_codec(versions.current.files(), store.tables)
             versions.note = versions.note._replace(codec=codec)
             if codec is None:
                 versions.messages.info("no codec is known to be safe; choose with compression=")
-        layout = store.options.layout(versions.note.codec or NONE)
-        return Output(store.directory, versions.new_file_number, layout, max_file_size, next_level)
+        return store.options.layout(versions.note.codec or NONE)
+
+    def new_output(self, max_file_size: i64, next_level: list[FileMeta]) -> Output:
+        directory, new_number = self._store.directory, self.versions.new_file_number
+        return Output(directory, new_number, self.layout(), max_file_size, next_level)
 
     def _publish(self) -> None:
         """Show readers the current version, in place of the immutable memtable if it has that."""
@@ -197,8 +220,11 @@ class Scheduler:
         if immutable is not None and immutable.log_number < version.log_number:
             immutable = None
             self.log.retire_previous()
-        self._tidy = False
-        self._store.view = View(view.memtable, immutable, version, view.tables)
+        self._tidy, self._idle = False, None
+        memtable = view.memtable
+        if memtable.sequence < version.last_sequence:  # a load has come after its last write
+            memtable = MemTable(version.order, memtable.log_number, version.last_sequence)
+        self._store.view = View(memtable, immutable, version, view.tables)
 
     def _step_flush(self, memtable: MemTable, budget: i64) -> i64:
         job = self._flush
@@ -209,7 +235,7 @@ class Scheduler:
                 self._store.snapshot_sequences(),
                 self.versions.current.runs,
             )
-        budget = job.step(budget)
+        budget = self._advance(job, budget)
         if job.done:
             edit = VersionEdit()
             edit.added.extend([(0, file) for file in job.output.files])
@@ -231,7 +257,9 @@ class Scheduler:
             for file in plan.faulty() if plan else []:
                 raise copy.copy(cast(BaseException, file.fault))
         else:
-            plan = self.picker.by_size(version) or self.picker.by_seeks(version)
+            plan = None if version is self._idle else self.picker.by_size(version)
+            self._idle = version if plan is None else None
+            plan = plan or self.picker.by_seeks(version)
             self._saw_deletions |= self._store.view.memtable.deletions > 0
             if plan is None and self._saw_deletions and not self._tidy:
                 if space.survey_one(version, self._store.tables):
@@ -241,33 +269,41 @@ class Scheduler:
                 self._tidy = plan is None and not snapshots
         if plan is None:
             return False
+        self._start(plan, manual)
+        return True
+
+    def _start(self, plan: Compaction, manual: ManualCompaction | None) -> None:
         if plan.is_move:
-            self._install(plan, plan.inputs)
+            self._install(plan, plan.files())
         else:
             self._manual = manual
             self._plan = plan
-            self._job = self._new_job(version, plan)
-        return True
+            self._job = self._new_job(self.versions.current, plan)
 
     def _new_job(self, version: Version, plan: Compaction) -> MergeJob:
         store = self._store
-        runs = [SortedRun(plan.output_level, plan.overlaps, store.order)]
-        if plan.level == 0:
-            runs += chains(0, plan.inputs, store.order)
-        else:
-            runs.append(SortedRun(plan.level, plan.inputs, store.order))
-        sources: list[Source] = [RunCursor(run, store.tables, BYPASS_CACHE) for run in runs]
-        low, high = key_range(plan.inputs + plan.overlaps, store.order)
-        next_level = version.overlapping(plan.output_level + 1, low, high)
+        runs: list[SortedRun] = []
+        for level, files in plan.inputs:
+            runs += (
+                chains(0, files, store.order)
+                if level == 0
+                else [SortedRun(level, files, store.order)]
+            )
+        caching = (
+            COPY_LARGE if self._manual is None else BYPASS_CACHE
+        )  # compact() applies the codec
+        sources: list[Source] = [RunCursor(run, store.tables, caching) for run in runs]
+        low, high = key_range(plan.files(), store.order)
+        next_level = overlap_below(version, plan.output_level, low, high)
         output = self.new_output(store.options.max_file_size, next_level)
         below = [run for run in version.runs if run.level > plan.output_level]
         return MergeJob(sources, output, store.snapshot_sequences(), below)
 
     def _step_compaction(self, job: MergeJob, plan: Compaction, budget: i64) -> i64:
         try:
-            budget = job.step(budget)
+            budget = self._advance(job, budget)
         except (CorruptionError, StorageError, UnsupportedError, MemoryError) as error:
-            if not self._set_aside(plan.inputs + plan.overlaps, error):
+            if not set_aside(plan.files(), error, self.versions.messages):
                 raise
             self.abandon()
             return budget - _SMALL_TASK
@@ -280,30 +316,8 @@ class Scheduler:
             self.compacted_bytes += int(job.output.size)
         return budget
 
-    def _set_aside(self, files: list[FileMeta], error: BaseException) -> bool:
-        """Whether the error is a reason to: it is about one of `files`, or about all together."""
-        path = (
-            error.path if isinstance(error, CorruptionError) else getattr(error, "filename", None)
-        )
-        if path is not None:
-            parsed = filenames.parse(os.path.basename(path))
-            files = [it for it in files if parsed == (filenames.TABLE, int(it.number))]
-        if isinstance(error, StorageError) and error.errno != errno.ENOMEM:
-            files = [it for it in files if path is not None and it.fails_again(error)]
-        for file in files:
-            file.fault = copy.copy(error)  # without the traceback, which refers to the job
-        if files:
-            numbers = ", ".join(str(it.number) for it in files)
-            cause = str(error) or "there is too little memory"
-            self.versions.messages.error(f"compactions leave out table {numbers}: {cause}")
-        return bool(files)
-
     def _install(self, plan: Compaction, outputs: list[FileMeta]) -> None:
         self.versions.commit(plan.edit(outputs))
         self._publish()
         self.compactions += 1
-        self.versions.messages.info(
-            f"{'moved' if plan.is_move else 'compacted'} {len(plan.inputs)}+{len(plan.overlaps)} "
-            f"tables from level {plan.level} into {len(outputs)} at level {plan.output_level}, "
-            f"{total_size(outputs)} bytes ({plan.reason})"
-        )
+        self.versions.messages.info(plan.describe(outputs))

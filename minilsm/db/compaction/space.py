@@ -10,7 +10,8 @@ from __future__ import annotations
 import errno
 from typing import Final
 
-from minilsm.db.compaction.picker import Compaction, Picker, key_range
+from minilsm.db.compaction.picker import Picker
+from minilsm.db.compaction.plan import Compaction, closure, key_range
 from minilsm.db.memtable import MemTable
 from minilsm.db.version.edit import NUM_LEVELS, UNKNOWN, FileMeta
 from minilsm.db.version.table_cache import TableCache
@@ -79,7 +80,7 @@ def should_flush(version: Version, memtable: MemTable, snapshots: list[int]) -> 
         return False
     if sum(version.sizes) + int(memtable.size) < _WORTH_A_FLUSH:
         return False
-    return _too_many(version, snapshots, len(memtable.newest), memtable.deletions)
+    return _too_many(version, snapshots, memtable.index(), memtable.deletions)
 
 
 def by_deletions(version: Version, picker: Picker, snapshots: list[int]) -> Compaction | None:
@@ -92,8 +93,8 @@ def by_deletions(version: Version, picker: Picker, snapshots: list[int]) -> Comp
         if not any(counts):
             continue
         chosen = [files[counts.index(max(counts))]]
-        plan = picker.in_place("deletions", version, level, chosen)
-        low, high = key_range(plan.inputs, version.order)
+        plan = Compaction("deletions", level, closure(version, level, chosen))
+        low, high = key_range(plan.files(), version.order)
         deeper = [run for run in version.runs if run.level > level and run.overlapping(low, high)]
         if level == 0 or deeper:
             plan = picker.down("deletions", version, level, chosen, False)

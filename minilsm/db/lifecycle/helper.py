@@ -29,6 +29,7 @@ class Helper:
     def start(self) -> None:
         with suppress(RuntimeError):  # no threads to be had: writers do all the work
             self._thread.start()
+            self._writer.scheduler.may_use_threads = True
 
     def stop(self) -> None:
         """It takes no further step. Whoever gets the writer's lock next knows that none is on."""

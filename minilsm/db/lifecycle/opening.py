@@ -29,6 +29,8 @@ from minilsm.db.write.writer import Writer
 from minilsm.errors import CorruptionError, ExistsError
 from minilsm.table.compression import SNAPPY
 
+_WORTH_A_TABLE = 1 << 16  # more than this in a log would be replayed by every opening
+
 
 def read_view(directory: Directory, options: Options, tables: TableCache) -> View:
     """The state now, for a reader."""
@@ -36,6 +38,7 @@ def read_view(directory: Directory, options: Options, tables: TableCache) -> Vie
     require_database(directory)
     recovered = Recovered(directory, options.order, True)
     recovered.replay.warn()
+    recovered.replay.memtable.index()  # now, so that no reader needs its lock after a fork
     return View(recovered.replay.memtable, None, recovered.version, tables)
 
 
@@ -89,9 +92,10 @@ def _recover(directory: Directory, options: Options) -> Recovered:
 def _resume(
     directory: Directory, options: Options, on_failure: ExitStack
 ) -> tuple[Store, Scheduler]:
-    """Continue the log if it ended cleanly, so that short openings leave no trail of tables.
+    """Continue a short log that ended cleanly, so that short openings leave no trail of tables.
 
-    Either way a new MANIFEST is written: the old one's last edit may never have been synced.
+    Either way a new MANIFEST is written: the old one's last edit may never have been synced. If
+    close() wrote it, that can wait until there is something to write.
     """
     recovered = _recover(directory, options)
     replay, logs, note = recovered.replay, recovered.log_numbers, recovered.note
@@ -111,7 +115,7 @@ def _resume(
         len(logs) == 1
         and logs[0] >= recovered.version.log_number
         and replay.clean_size is not None
-        and memtable.size < options.write_buffer_size
+        and memtable.size < min(options.write_buffer_size, _WORTH_A_TABLE)
     ):
         log = WriteAheadLog(directory, logs[0], replay.clean_size, None, note.shared)
         edit.log_number = memtable.log_number = log.number
@@ -124,6 +128,13 @@ def _resume(
     store = Store(directory, options, view)
     on_failure.callback(store.release_all)
     scheduler = Scheduler(store, versions, log)
-    scheduler.start(edit)
+    versions.is_untouched = (
+        logs == [log.number] == [recovered.version.log_number]
+        and recovered.manifest.note == versions.note._replace(closed=True, codec=None)
+        and (versions.note.codec, replay.clean_size) == (note.codec, note.log_size)
+        and not replay.to_keep
+    )
+    if not versions.is_untouched:
+        scheduler.start(edit)
     versions.messages.emit()
     return store, scheduler

@@ -13,11 +13,12 @@ from typing import Final, final
 from librt.strings import BytesWriter, read_i64_le, read_u32_le, write_i64_le, write_u32_le
 from mypy_extensions import i64, u32
 
-from minilsm.coding import read_sized, write_sized
+from minilsm.coding import read_sized, write_sized, write_varint
 from minilsm.errors import CorruptionError
 from minilsm.keys import DELETE, MAX_SEQUENCE, PUT
 
 HEADER_SIZE: Final = 12
+_LARGE_VALUE: Final = 1 << 13
 
 
 def write_header(out: BytesWriter, sequence: i64, count: u32) -> None:
@@ -46,10 +47,26 @@ class Batch:
         self.values.append(value)
         self.keys.append(key)
 
-    def encode(self, out: BytesWriter, sequence: i64) -> None:
+    def encode(self, sequence: i64) -> list[bytes]:
+        """In pieces, of which each large value is one, so as not to be copied."""
+        pieces = []
+        out = BytesWriter()
         write_header(out, sequence, len(self.keys))
         for i in range(len(self.keys)):
-            write_entry(out, self.keys[i], self.values[i])
+            key, value = self.keys[i], self.values[i]
+            if value is None or len(value) < _LARGE_VALUE:
+                write_entry(out, key, value)
+                if len(out) < 1 << 20:
+                    continue
+                pieces.append(out.getvalue())
+            else:
+                out.append(PUT)
+                write_sized(out, key)
+                write_varint(out, len(value))
+                pieces += [out.getvalue(), value]
+            out.truncate(0)
+        pieces.append(out.getvalue())
+        return pieces
 
 
 def decode_batch(record: bytes) -> tuple[i64, Batch]:

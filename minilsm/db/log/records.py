@@ -9,13 +9,13 @@ it crosses blocks. The last six bytes or fewer of a block are zeros.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Final, final
+from typing import Any, Final, final
 
 from librt.strings import BytesWriter, read_u16_le, read_u32_le, write_u16_le, write_u32_le
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.checksum import checksum
+from minilsm.checksum import checksum, crc32c, mask
 
 BLOCK_SIZE: Final = 1 << 15
 HEADER_SIZE: Final = 7
@@ -26,7 +26,8 @@ FIRST: Final = 2
 MIDDLE: Final = 3
 LAST: Final = 4
 
-_KEPT_BUFFER: Final = 1 << 20
+LONG_RECORD: Final = 1 << 13
+_WRITE_SIZE: Final = 1 << 20
 
 
 @final
@@ -42,7 +43,7 @@ class LogWriter:
         self._fragment: Final = BytesWriter()
 
     def start_record(self) -> BytesWriter:
-        """Return the buffer to encode the next record into; end_record() appends it."""
+        """Return the buffer to encode a short record into; end_record() appends it."""
         out = self._record
         out.truncate(0)
         out.append(FULL)  # so that a record of one fragment is ready to be checksummed
@@ -52,28 +53,41 @@ class LogWriter:
         body = self._record.getvalue()
         if TYPE_OFFSET + len(body) <= BLOCK_SIZE - (self.size & (BLOCK_SIZE - 1)):
             self._emit(body)
-            return
-        if len(body) > _KEPT_BUFFER:
-            self._record = BytesWriter()
-        start: i64 = 1
-        size: i64 = len(body)
-        first = True
-        while first or start < size:
-            room = BLOCK_SIZE - (self.size & (BLOCK_SIZE - 1))
-            if room < HEADER_SIZE:
-                self._append(bytes(room))
-                continue
-            end = min(size, start + room - HEADER_SIZE)
-            if first:
-                kind = FULL if end == size else FIRST
-            else:
-                kind = LAST if end == size else MIDDLE
-            self._emit(bytes([kind]) + body[start:end])
-            start, first = end, False
+        else:
+            self.add_pieces([body[1:]])
 
     def add_record(self, record: bytes) -> None:
-        self.start_record().write(record)
-        self.end_record()
+        self.add_pieces([record])
+
+    def add_pieces(self, pieces: list[bytes]) -> None:
+        """Append the record that these make together, copying each byte once."""
+        left: i64 = sum([len(piece) for piece in pieces])
+        views = [memoryview(piece) for piece in reversed(pieces)]  # the next is last
+        parts: list[Any] = []
+        pos = self.size
+        first = True
+        while first or left > 0:
+            padding = skip_padding(pos) - pos
+            pos += padding + HEADER_SIZE
+            size = min(left, -pos & (BLOCK_SIZE - 1))
+            pos += size
+            left -= size
+            kind = (FULL if left == 0 else FIRST) if first else (LAST if left == 0 else MIDDLE)
+            data = _take(views, size)
+            crc = crc32c(bytes([kind]))
+            for view in data:
+                crc = crc32c(view, crc)
+            header = self._fragment
+            header.truncate(0)
+            header.write(bytes(padding))
+            write_u32_le(header, mask(crc))
+            write_u16_le(header, int(size))
+            header.append(kind)
+            parts += [header.getvalue(), *data]
+            first = False
+            if left == 0 or pos - self.size >= _WRITE_SIZE:
+                self._append(b"".join(parts))
+                parts.clear()
 
     def trim(self) -> None:
         self._reserved = 0
@@ -89,11 +103,27 @@ class LogWriter:
         self._append(out.getvalue())
 
     def _append(self, data: bytes) -> None:
-        if len(data) > self._reserved:
-            self._write, self._reserved = self.file.reserve(len(data))
-        self._write(data)
-        self._reserved -= len(data)
+        if len(data) >= LONG_RECORD:
+            self._reserved = 0
+            self.file.append(data)
+        else:
+            if len(data) > self._reserved:
+                self._write, self._reserved = self.file.reserve(len(data))
+            self._write(data)
+            self._reserved -= len(data)
         self.size += len(data)
+
+
+def _take(views: list[memoryview], size: i64) -> list[memoryview]:
+    taken = []
+    while size > 0:
+        view = views.pop()
+        if len(view) > size:
+            views.append(view[size:])
+            view = view[:size]
+        taken.append(view)
+        size -= len(view)
+    return taken
 
 
 def skip_padding(pos: i64) -> i64:

@@ -58,6 +58,7 @@ class RunCursor(Source):
     def _stand(self, cursor: TableCursor) -> bool:
         self.key = cursor.key
         self.tag = cursor.tag
+        self.lone = cursor.lone
         return True
 
     def _open(self, index: i64) -> TableCursor:
@@ -93,14 +94,13 @@ class RunCursor(Source):
 class Merge:
     """Interleaves sources. Each move returns the source that stands on the next entry, or None.
 
-    The sources that have entries left are kept sorted, the next one last. There are few, and one
-    tends to win many times in a row, so a step is usually a single comparison.
+    The sources that have entries left are kept in a heap, the next one first.
     """
 
     def __init__(self, sources: list[Source], order: Order) -> None:
         self._sources: Final = sources
         self._order: Final = order
-        self._queue: Final[list[Source]] = []
+        self._heap: Final[list[Source]] = []
         self._forward = True
 
     def seek(self, key: bytes | None) -> Source | None:
@@ -111,43 +111,51 @@ class Merge:
 
     def advance(self) -> Source | None:
         """Move on in the direction of the seek."""
-        queue = self._queue
-        source = queue[-1]
-        if source.next() if self._forward else source.prev():
-            return self._settle(source)
-        queue.pop()
-        return queue[-1] if queue else None
+        heap = self._heap
+        source = heap[0]
+        if not (source.next() if self._forward else source.prev()):
+            source = heap.pop()
+            if not heap:
+                return None
+            heap[0] = source
+        return source if len(heap) == 1 else self._sink(source, 0)
 
     def close(self) -> None:
-        self._queue.clear()
+        self._heap.clear()
         for source in self._sources:
             source.close()
 
     def _start(self, key: bytes | None, forward: bool) -> Source | None:
         self._forward = forward
-        self._queue.clear()
-        head: Source | None = None
+        heap = self._heap
+        heap.clear()
         for source in self._sources:
             if source.seek(key) if forward else source.seek_before(key):
-                self._queue.append(source)
-                head = self._settle(source)
-        return head
-
-    def _settle(self, source: Source) -> Source:
-        """Move `source`, the last in the queue, to its place; return the new last."""
-        queue = self._queue
-        last: i64 = len(queue) - 1
-        place = last
+                heap.append(source)
+        place: i64 = len(heap) >> 1
         while place > 0:
-            other = queue[place - 1]
-            gap = self._order.compare(source.key, other.key)
-            if gap == 0:
-                gap = other.tag - source.tag
-            if (gap < 0) == self._forward:
-                break
-            queue[place] = other
             place -= 1
-        if place == last:
-            return source
-        queue[place] = source
-        return queue[last]
+            self._sink(heap[place], place)
+        return heap[0] if heap else None
+
+    def _sink(self, source: Source, place: i64) -> Source:
+        """Move `source` down from `place` to where it belongs; return the first of the heap."""
+        heap = self._heap
+        count: i64 = len(heap)
+        while (child := 2 * place + 1) < count:
+            other = heap[child]
+            if child + 1 < count and self._precedes(heap[child + 1], other):
+                child += 1
+                other = heap[child]
+            if not self._precedes(other, source):
+                break
+            heap[place] = other
+            heap[child] = source
+            place = child
+        return heap[0]
+
+    def _precedes(self, a: Source, b: Source) -> bool:
+        gap = self._order.compare(a.key, b.key)
+        if gap == 0:
+            gap = b.tag - a.tag
+        return (gap < 0) == self._forward

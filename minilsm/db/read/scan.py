@@ -11,10 +11,12 @@ from typing import Final, final
 from librt.threading import Lock
 from mypy_extensions import i64
 
+from minilsm.db.read.dead_ranges import WORTH_REMEMBERING, DeadRange, recall, remember
 from minilsm.db.read.merge import Merge
 from minilsm.db.read.resource import Resource
-from minilsm.db.version.version import Version
+from minilsm.db.read.view import View
 from minilsm.errors import ClosedError
+from minilsm.fairness import pause
 from minilsm.keys import PUT, make_tag
 from minilsm.table.cursor import Source
 
@@ -29,12 +31,12 @@ class Scan(Resource):
     """Stays within [low, high), given a seek that starts inside. Any thread may close() it."""
 
     def __init__(
-        self, merge: Merge, version: Version, sequence: i64, low: bytes | None, high: bytes | None
+        self, merge: Merge, view: View, sequence: i64, low: bytes | None, high: bytes | None
     ) -> None:
         super().__init__()
         self._merge: Merge | None = merge
-        self._version: Version | None = version
-        self._order: Final = version.order
+        self._view: View | None = view
+        self._order: Final = view.version.order
         self._max_tag: Final = make_tag(sequence, PUT)
         self._low: Final = low
         self._high: Final = high
@@ -42,6 +44,10 @@ class Scan(Resource):
         self._forward = True
         # Going forwards, the source of the current entry. Backwards, of the entry before it.
         self._head: Source | None = None
+        # Of the deletions that this move has passed: their number, the first and the last.
+        self._passed: i64 = 0
+        self._first_dead = self._last_dead = b""
+        self._until_recall: i64 = 0
         self.valid = False
         self.key = b""
         self.value = b""
@@ -54,7 +60,10 @@ class Scan(Resource):
                 merge = self._merge
                 if merge is not None:
                     in_step, self.valid = self.valid, False
+                    self._passed = 0
                     self.valid = self._move(merge, how, target, in_step)
+                    if self._passed >= WORTH_REMEMBERING:
+                        self._remember()
         finally:
             if self.closed:
                 self.close()
@@ -74,7 +83,7 @@ class Scan(Resource):
         if self._lock.acquire(False):
             try:
                 merge = self._merge
-                self._merge = self._version = self._head = None
+                self._merge = self._view = self._head = None
                 if merge is not None:
                     merge.close()
             finally:
@@ -87,8 +96,8 @@ class Scan(Resource):
         if how == PREV:
             head = self._head if in_step and not self._forward else merge.seek_before(self.key)
             return self._settle_backward(merge, head)
-        if target is not None and self._version is not None:
-            self._version.note_seek(target)
+        if target is not None and self._view is not None:
+            self._view.version.note_seek(target)
         if how == SEEK:
             return self._settle_forward(merge, merge.seek(target), None)
         return self._settle_backward(merge, merge.seek_before(target))
@@ -106,6 +115,10 @@ class Scan(Resource):
                     self.key = key
                     return True
                 done = key
+                if dead := self._pass(key):
+                    head = merge.seek(dead.high)
+                    self._last_dead = dead.high
+                    continue
             head = merge.advance()
         return False
 
@@ -113,17 +126,50 @@ class Scan(Resource):
         """A key's entries come oldest first: the last visible one decides."""
         self._forward = False
         found: bytes | None = None
+        deleted: bytes | None = None  # by the last visible entry, which a newer one may yet undo
         while head is not None:
             key = head.key
             if found is not None and not self._order.equal(key, found):
                 break
             if self._low is not None and self._order.compare(key, self._low) < 0:
                 break
+            if deleted is not None and not self._order.equal(key, deleted):
+                dead, deleted = self._pass(deleted), None
+                if dead:
+                    head = merge.seek_before(dead.low)
+                    self._last_dead = dead.low
+                    continue
             if head.tag <= self._max_tag:
                 found = key if head.tag & 0xFF == PUT else None
+                deleted = key if found is None else None
                 self.value = head.value()
             head = merge.advance()
         self._head = head
         if found is not None:
             self.key = found
         return found is not None
+
+    def _pass(self, key: bytes) -> DeadRange | None:
+        """Count a deleted key. Now and then, see whether it lies in a range known to be dead."""
+        if self._passed == 0:
+            self._first_dead, self._until_recall = key, 4
+        self._passed += 1
+        self._last_dead = key
+        self._until_recall -= 1
+        if self._until_recall > 0 or self._view is None:
+            return None
+        dead = recall(self._view.memtable, key, self._max_tag >> 8)
+        if dead is None:
+            self._until_recall = min(self._passed, 64)
+            pause()
+        else:
+            self._passed += dead.deletions
+            self._until_recall = 4
+        return dead
+
+    def _remember(self) -> None:
+        low, high = self._first_dead, self._last_dead
+        if not self._forward:
+            low, high = high, low
+        if self._view is not None:
+            remember(self._view.memtable, DeadRange(low, high, self._max_tag >> 8, self._passed))

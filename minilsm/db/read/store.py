@@ -90,7 +90,7 @@ class Store:
                 sources.append(
                     RunCursor(run, view.tables, FILL_CACHE if fill_cache else READ_CACHE)
                 )
-        scan = Scan(Merge(sources, self.order), view.version, sequence, low, high)
+        scan = Scan(Merge(sources, self.order), view, sequence, low, high)
         self._hold(scan)
         return scan
 

@@ -39,6 +39,11 @@ class VersionSet:
         self.current = current
         self.next_file_number = next_file_number
         self.note = note  # for the next edit
+        self.reserved: Final[set[int]] = set()  # the numbers of tables that a load is writing
+        self.is_untouched = (
+            False  # the MANIFEST that an earlier close() left is still the whole truth
+        )
+        self._removals: list[fs.Errand] = []
         self._slack: Final = manifest_slack
         self._manifest: LogWriter | None = None  # None while in doubt
         self._manifest_number = 0
@@ -61,6 +66,7 @@ class VersionSet:
     def commit(self, edit: VersionEdit) -> None:
         """Make an edit durable, then current. Its new files must be synced, names included."""
         self.directory.check_held()
+        self.is_untouched = False
         version = self.current.apply(edit)
         if version.log_number != self.current.log_number:
             self.note = self.note._replace(log_size=0)
@@ -88,14 +94,17 @@ class VersionSet:
     def has_obsolete_tables(self) -> bool:
         return any(file() is None for file in self._retired.values())
 
-    def remove_obsolete_files(self, tables: TableCache, unfinished: list[int]) -> None:
+    def remove_obsolete_files(
+        self, tables: TableCache, unfinished: list[int], aside: bool = False
+    ) -> None:
         """Delete each file of ours that no live version needs and no job is writing."""
         if self.in_doubt():
             return
         for number in [it for it, file in self._retired.items() if file() is None]:
             del self._retired[number]
         needed = self.current.table_numbers()
-        needed.update(self._retired, unfinished)
+        needed.update(self._retired, unfinished, self.reserved)
+        obsolete = []
         try:
             if self.directory.held is not None and self.directory.held.is_lost():
                 return
@@ -110,16 +119,32 @@ class VersionSet:
                     continue
                 elif kind == filenames.MANIFEST and number == self._manifest_number:
                     continue
-                try:
-                    fs.remove(path)
-                except StorageError as error:
-                    self.messages.warning(f"an obsolete file is left for later: {error}")
+                obsolete.append(path)
         except StorageError as error:
             self.messages.warning(f"obsolete files are left for later: {error}")
+        if aside and obsolete:  # freeing a file's pages takes about as long as syncing it
+            self._removals = [it for it in self._removals if not it.is_done]
+            self._removals.append(fs.Errand(lambda: self._remove(obsolete)))
+        else:
+            self.finish_removals()
+            self._remove(obsolete)
+
+    def finish_removals(self) -> None:
+        while self._removals:
+            self._removals.pop().wait()
+
+    def _remove(self, paths: list[str]) -> None:
+        for path in paths:
+            try:
+                fs.remove(path)
+            except StorageError as error:
+                self.messages.warning(f"an obsolete file is left for later: {error}")
 
     def close(self, tables: TableCache) -> None:
         self._retired.clear()
+        self.reserved.clear()
         try:
+            self.finish_removals()
             self.remove_obsolete_files(tables, [])
         finally:
             self.close_manifest()

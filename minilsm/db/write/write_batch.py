@@ -6,14 +6,17 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
-from minilsm.db.arguments import MAX_BATCH_SIZE, Data, as_key, as_value
-from minilsm.db.log.batch import Batch
+from minilsm.db.arguments import MAX_BATCH_SIZE, Data, as_key, as_value, check_memory_for
+from minilsm.db.log.batch import Batch, decode_batch
 from minilsm.db.read.resource import refuse_copy
+from minilsm.db.write.load import Load
 from minilsm.db.write.writer import Writer
 from minilsm.errors import ClosedError
 from minilsm.public import publish
 
 _WRITE_OVERHEAD: Final = 11  # the most that a kind and two lengths take
+# So many writes are packed, as objects take five times the room. Such a batch goes past the log.
+_PACKED_AT: Final = 1 << 17
 
 
 @final
@@ -28,6 +31,7 @@ class WriteBatch:
         self._writer: Final = writer
         self._sync: Final = sync
         self._batch: Batch | None = None
+        self._packed: list[bytes] = []
         self._size: i64 = 0
 
     def put(self, key: Data, value: Data) -> None:
@@ -47,7 +51,17 @@ class WriteBatch:
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
         batch, self._batch = self._batch, None
-        if kind is None and batch is not None:
+        packed, self._packed = self._packed, []
+        if kind is not None or batch is None:
+            return
+        if packed:
+            with Load(self._writer) as load:
+                while packed:
+                    load.add_all(decode_batch(packed.pop(0))[1])
+                load.add_all(batch)
+                load.commit()
+        else:
+            check_memory_for(self._size)
             self._writer.write(b"", None, batch, self._sync)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -59,6 +73,9 @@ class WriteBatch:
         size = self._size + len(key) + (0 if value is None else len(value)) + _WRITE_OVERHEAD
         if size > MAX_BATCH_SIZE:
             raise ValueError(f"a batch of {size} bytes is over the limit of {MAX_BATCH_SIZE}")
+        if len(self._batch.keys) == _PACKED_AT:
+            self._packed.append(b"".join(self._batch.encode(0)))
+            self._batch = Batch()
         self._batch.add(key, value)
         self._size = size
 

@@ -17,9 +17,12 @@ from typing import Final, TypeVar, final
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.db.compaction.picker import ManualCompaction
+from minilsm.db.arguments import check_memory_for
+from minilsm.db.compaction.manual import ManualCompaction
+from minilsm.db.compaction.picker import LEVEL0_TRIGGER
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.log.batch import Batch, write_entry, write_header
+from minilsm.db.log.records import LONG_RECORD
 from minilsm.db.read.store import Store
 from minilsm.errors import StorageError, UnsupportedError
 from minilsm.keys import MAX_SEQUENCE
@@ -28,8 +31,7 @@ from minilsm.mutex import Mutex
 _T = TypeVar("_T")
 
 _QUANTUM: Final = 1 << 14  # bytes written between steps
-_WORK_PER_BYTE: Final = 8  # while no level is past its size; more as one gets further past
-_MAX_PRESSURE: Final = 4.0
+_WORK_PER_BYTE: Final = 8  # and as much again for each table that level 0 is past its trigger
 _IDLE_STEP: Final = 1 << 17
 
 
@@ -46,7 +48,7 @@ class Writer:
         self.scheduler: Final = scheduler
         self.arrivals: i64 = 0  # counts the callers that have asked for the lock
         self.stall_seconds = 0.0
-        self._store: Final = store
+        self.store: Final = store
         self._file_lock: Final = file_lock
         self._buffer_size: Final[i64] = store.options.write_buffer_size
         self._quantum: Final[i64] = min(_QUANTUM, self._buffer_size // 8)
@@ -58,8 +60,12 @@ class Writer:
 
     def write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> None:
         """Write `batch` if there is one, else the one entry: a put is spared the Batch object."""
-        self._store.current_view()
-        order = self._store.order
+        self.store.current_view()
+        if batch is None and value is not None and len(value) >= LONG_RECORD:
+            check_memory_for(len(value))
+            batch = Batch()
+            batch.add(key, value)
+        order = self.store.order
         if not order.bytewise:  # once logged, a key that the comparator rejects would stay
             for new_key in [key] if batch is None else batch.keys:
                 order.compare(new_key, new_key)
@@ -75,21 +81,20 @@ class Writer:
                     self._make_room()
                     worked = True
                     log = self.scheduler.log
-                memtable = self._store.view.memtable
+                memtable = self.store.view.memtable
                 sequence = memtable.sequence + 1
                 check_sequence(memtable.sequence + (1 if batch is None else len(batch.keys)))
                 size = memtable.size
                 self._torn = True
-                record = log.writer.start_record()
                 if batch is None:
+                    record = log.writer.start_record()
                     write_header(record, sequence, 1)
                     write_entry(record, key, value)
                     log.writer.end_record()
                     memtable.add(key, sequence, value)
                     memtable.sequence = sequence
                 elif batch.keys:
-                    batch.encode(record, sequence)
-                    log.writer.end_record()
+                    log.writer.add_pieces(batch.encode(sequence))
                     memtable.apply(batch, sequence)
                 self._torn = False
                 self._credit -= memtable.size - size
@@ -102,25 +107,35 @@ class Writer:
             self.scheduler.versions.messages.emit()
 
     def flush(self) -> None:
-        self._locked(self._flush)
+        self.locked(self._flush)
 
     def compact(
         self, low: bytes | None, high: bytes | None, progress: Callable[[int, int], object] | None
     ) -> None:
         self.flush()
         scheduler = self.scheduler
-        self._locked(scheduler.forgive)
+        self.locked(scheduler.forgive)
         manual = ManualCompaction(low, high, scheduler.versions.next_file_number)
         total = manual.estimate(scheduler.versions.current)
         start = scheduler.bytes_compacted()
         more = True
         while more:
             arrivals = self.arrivals
-            more = self._locked(lambda: scheduler.step(8 * _IDLE_STEP, manual))
+            more = self.locked(lambda: scheduler.step(8 * _IDLE_STEP, manual))
             if progress is not None:
                 progress(min(scheduler.bytes_compacted() - start, total) if more else total, total)
             if self.arrivals > arrivals + 1:
                 time.sleep(0.001)  # the lock is not fair: let the writer that is waiting have it
+
+    def release_tables(self, numbers: list[int]) -> None:
+        """A load has ended. Those of its tables that were not committed are removed."""
+
+        def release() -> None:
+            self.scheduler.versions.reserved.difference_update(numbers)
+            if not self._closed:
+                self.scheduler.tidy_up()
+
+        self._holding(release)
 
     def step_while_idle(self) -> bool:
         """For the helper thread. Returns whether there may be more to do."""
@@ -128,18 +143,18 @@ class Writer:
 
     def trim_log(self) -> None:
         """For when the process may end without close(). Writing can go on."""
-        self._holding(lambda: None if self._closed else self.scheduler.log.trim())
+        self._holding(self._trim_log)
 
     def close(self, settle: bool) -> None:
         """Sync the log and unlock. With `settle`, first do the work that the writes have caused."""
         self._holding(lambda: self._close(settle))
 
-    def _locked(self, action: Callable[[], _T]) -> _T:
+    def locked(self, action: Callable[[], _T]) -> _T:
         def if_still_open() -> _T:
-            self._store.current_view()
+            self.store.current_view()
             return action()
 
-        self._store.current_view()
+        self.store.current_view()
         self.arrivals += 1
         return self._holding(if_still_open)
 
@@ -151,10 +166,17 @@ class Writer:
 
     # The rest run under the lock.
 
+    def _trim_log(self) -> None:
+        if not self._closed:
+            self.scheduler.may_use_threads = False  # they would freeze
+            self.scheduler.abandon()
+            self.scheduler.versions.finish_removals()
+            self.scheduler.log.trim()
+
     def _step_if_open(self) -> bool:
-        if self._store.closed is not None:
+        if self.store.closed is not None:
             return False
-        self._store.release_forgotten()
+        self.store.release_forgotten()
         return self._idle_step()
 
     def _close(self, settle: bool) -> None:
@@ -166,7 +188,8 @@ class Writer:
         try:
             if self._torn or scheduler.log.broken():
                 self._flush()
-            if settle:
+            scheduler.picker.is_closing = True
+            if settle and not scheduler.versions.is_untouched:
                 try:
                     while self._wrote and self._idle_step():
                         pass
@@ -191,24 +214,23 @@ class Writer:
         try:
             scheduler.log.close()
             scheduler.abandon()
-            self._store.release_all()
-            scheduler.versions.close(self._store.tables)
+            self.store.release_all()
+            scheduler.versions.close(self.store.tables)
         finally:
             self._file_lock.release()
 
     def _make_room(self) -> None:
-        self._store.current_view()
+        self.store.current_view()
         self._wrote = True
         scheduler = self.scheduler
         before = scheduler.seconds
         try:
             if self._torn or scheduler.log.broken():
                 self._flush()
-            pressure = max(scheduler.picker.pressures(scheduler.versions.current))
-            work = _WORK_PER_BYTE * min(max(pressure, 1.0), _MAX_PRESSURE)
-            scheduler.step(int(int(self._quantum - self._credit) * work))
+            behind = max(len(scheduler.versions.current.levels[0]) - LEVEL0_TRIGGER + 1, 0)
+            scheduler.pay((self._quantum - self._credit) * _WORK_PER_BYTE * (1 + min(behind, 4)))
             scheduler.drain_level0()
-            if self._store.view.memtable.size >= self._buffer_size:
+            if self.store.view.memtable.size >= self._buffer_size:
                 self._switch_memtable()
             self._credit = self._quantum
         finally:
@@ -220,9 +242,15 @@ class Writer:
         self.scheduler.switch_memtable()
         self._torn = torn
 
+    def empty_memtable(self) -> None:
+        """For a load, whose commit the next write must first see through or undo."""
+        self._wrote = True
+        self._credit = min(self._credit, 0)
+        self._flush()
+
     def _flush(self) -> None:
         scheduler = self.scheduler
-        if self._store.view.memtable.keys or self._torn or scheduler.log.broken():
+        if self.store.view.memtable.keys or self._torn or scheduler.log.broken():
             self._wrote = True
             self._credit = min(self._credit, 0)
             scheduler.drain_level0()
@@ -233,7 +261,7 @@ class Writer:
     def _idle_step(self) -> bool:
         if self.scheduler.step(_IDLE_STEP):
             return True
-        if self._store.view.memtable.size < self._buffer_size:
+        if self.store.view.memtable.size < self._buffer_size:
             if not self.scheduler.wants_early_flush():
                 return False
         if self.scheduler.level0_is_full():  # and cannot be compacted, or step() would have

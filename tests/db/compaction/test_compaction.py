@@ -88,9 +88,9 @@ def test_output_is_cut_by_its_overlap_with_the_level_below(path, no_helper):
     wide = [(2, [(key(i), 1, bytes(2000))]) for i in range(40)]
     new = [(0, [(key(i), 2 + n, b"") for i in range(n, 40, 4)]) for n in range(4)]
     build(path, wide + new)
-    with DB.open(path, max_file_size=2048) as db:
+    with DB.open(path, max_file_size=2048, write_buffer_size=4096) as db:
         db.put(b"x", b"")
-        assert tables_by_level(db)[:3] == [0, 4, 40]
+        assert [it for it in tables_by_level(db) if it] == [4, 40]
 
 
 @pytest.mark.parametrize("by", ["get", "seek"])

@@ -20,7 +20,7 @@ VALUES = {
 
 def build(path, value):
     rng = random.Random(0)
-    for _ in range(2):  # the second opening continues the log
+    for _ in range(2):
         with DB.open(path, write_buffer_size="256KiB") as db:
             for _ in range(130):
                 name = key(rng.randrange(200))

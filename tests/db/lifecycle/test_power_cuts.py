@@ -62,6 +62,31 @@ def test_a_cut_at_every_operation_leaves_a_prefix(disk, tmp_path, log_kind, tail
     assert cut_logs > 0 or tail == "dropped"
 
 
+class LateErrand:
+    """A thread that is as slow as it can be: it does its work only once it is waited for."""
+
+    def __init__(self, action):
+        self.action, self.is_done = action, False
+
+    def wait(self):
+        if not self.is_done:
+            self.is_done = True
+            self.action()
+
+
+@pytest.mark.skipif(minilsm.COMPILED, reason="compiled code does not look the class up")
+def test_nothing_relies_on_a_sync_that_another_thread_has_yet_to_do(disk, tmp_path, monkeypatch):
+    def open_with_threads(workload):
+        workload.db = DB.open(workload.path, **workload.options)
+        workload.db._writer.scheduler.may_use_threads = True
+
+    errands = []
+    monkeypatch.setattr("minilsm.fs.Errand", lambda it: errands.append(it) or LateErrand(it))
+    monkeypatch.setattr(Workload, "open", open_with_threads)
+    sweep(disk, tmp_path, ["dropped"])
+    assert len(errands) > 20
+
+
 def test_the_workload_covers_every_stage(disk, caplog):
     caplog.set_level("INFO", "minilsm")
     workload = Workload(disk.root / "db")

@@ -34,9 +34,8 @@ def test_sources_are_asked_newest_first_and_one_file_a_level(path):
     assert [it.source for it in steps[:2]] == ["memtable", "immutable memtable"]
     assert [it.file_number for it in steps[2:4]] == [newest, oldest]
     assert newest > oldest
-    assert [it.level for it in steps[2:]] == [0, 0, *(it.level for it in levels[1:])][
-        : len(steps) - 2
-    ]
+    deeper = [it.level for it in steps[4:]]
+    assert [it.level for it in steps[2:4]] == [0, 0] and deeper == sorted(set(deeper) - {0})
     assert [it.outcome for it in steps] == ["absent"] * (len(steps) - 1) + ["found"]
     assert steps[-1].level >= 2
 

@@ -1,0 +1,75 @@
+"""Remembering where a scan has found nothing but deletions, so that the next can jump over them.
+
+Without it, popping either end of a queue walks past every key that was popped before. A range is
+kept with the memtable, and whoever uses it first looks through the entries that have come since:
+a put inside cuts it short. The list of ranges is replaced, never changed, so it needs no lock.
+"""
+
+from __future__ import annotations
+
+from typing import Final, cast, final
+
+from mypy_extensions import i64
+
+from minilsm.db.memtable import MemTable
+
+WORTH_REMEMBERING: Final = 16  # deletions
+_MOST_RANGES: Final = 64
+_CHECKS_PER_DELETION: Final = 8  # beyond that, walking the range is cheaper than trusting it
+
+
+@final
+class DeadRange:
+    """At `sequence`, no key in [low, high) had a value. It took `deletions` steps to learn."""
+
+    def __init__(self, low: bytes, high: bytes, sequence: i64, deletions: i64) -> None:
+        self.low: Final = low
+        self.high: Final = high
+        self.sequence: Final = sequence
+        self.deletions: Final = deletions
+
+
+def _ranges(memtable: MemTable) -> list[DeadRange]:
+    return cast(list[DeadRange], memtable.dead_ranges)
+
+
+def remember(memtable: MemTable, new: DeadRange) -> None:
+    if new.sequence < memtable.start:  # a snapshot's: not all of the entries since are here
+        return
+    compare = memtable.order.compare
+    kept: list[object] = [
+        it
+        for it in _ranges(memtable)
+        if it.sequence > new.sequence
+        or compare(it.high, new.low) < 0
+        or compare(it.low, new.high) > 0
+    ]
+    memtable.dead_ranges = [new, *kept[: _MOST_RANGES - 1]]
+
+
+def recall(memtable: MemTable, key: bytes, sequence: i64) -> DeadRange | None:
+    """A range around `key` that is dead at `sequence`."""
+    order = memtable.order
+    for known in _ranges(memtable):
+        if order.compare(known.low, key) <= 0 and order.compare(key, known.high) < 0:
+            if 0 <= sequence - known.sequence <= _CHECKS_PER_DELETION * known.deletions:
+                return _brought_forward(memtable, known, key, sequence)
+    return None
+
+
+def _brought_forward(
+    memtable: MemTable, known: DeadRange, key: bytes, sequence: i64
+) -> DeadRange | None:
+    order, low, high = memtable.order, known.low, known.high
+    position: i64 = len(memtable.tags) - 1
+    while position >= 0 and memtable.tags[position] >> 8 > known.sequence:
+        if memtable.values[position] is not None:
+            put = memtable.keys[position]
+            if order.compare(put, key) > 0:
+                high = put if order.compare(put, high) < 0 else high
+            elif order.compare(put, low) >= 0:
+                if not order.bytewise or put == key:
+                    return None
+                low = put + b"\0"
+        position -= 1
+    return DeadRange(low, high, sequence, known.deletions)

@@ -1,0 +1,251 @@
+"""Writing many entries as tables, past the log and the memtable, and committing them in one edit.
+
+Entries are gathered into *chunks*. A chunk that continues a sorted input goes straight into the
+final tables. Any other is sorted and set down as a temporary table, and those are merged at the
+end. Nothing is in the MANIFEST before the commit, so after a crash all of it is obsolete files.
+
+Other writers go on meanwhile, yet the entries must end up newer than theirs. So they take sequence
+numbers well ahead, one for each chunk, and the commit jumps there. If the writers have got that
+far by then, the tables are written once more, under the lock.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm.db.arguments import check_memory_for
+from minilsm.db.compaction.faults import refusal
+from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_NEVER, UNLIMITED, MergeJob, Output
+from minilsm.db.compaction.picker import used_levels
+from minilsm.db.compaction.plan import Compaction
+from minilsm.db.log.batch import Batch
+from minilsm.db.memtable import MemTable
+from minilsm.db.read.merge import RunCursor
+from minilsm.db.version.edit import NUM_LEVELS, FileMeta
+from minilsm.db.version.version import SortedRun
+from minilsm.db.write.writer import Writer, check_sequence
+from minilsm.fairness import pause
+from minilsm.keys import make_tag
+from minilsm.sorting import is_ascending
+from minilsm.table.builder import TableLayout
+from minilsm.table.compression import NONE
+from minilsm.table.cursor import BYPASS_CACHE, Source
+
+_CHUNK_BUFFERS: Final = 16  # a chunk takes so many write buffers of memory,
+_LARGEST_CHUNK: Final = 1 << 26  # up to this
+_OBJECT_BYTES: Final = 130  # for each entry, with its sorting
+_HEAD_START: Final = 1 << 24
+_TEMPORARY_BLOCK: Final = 1 << 14
+
+
+@final
+class _Renumbered(Source):
+    """The entries of another source under one sequence number, for one walk forwards."""
+
+    def __init__(self, source: Source, sequence: i64) -> None:
+        super().__init__()
+        self._source: Final = source
+        self._sequence: Final = sequence
+
+    def seek(self, key: bytes | None) -> bool:
+        return self._source.seek(key) and self._stand()
+
+    def next(self) -> bool:
+        return self._source.next() and self._stand()
+
+    def value(self) -> bytes:
+        return self._source.value()
+
+    def close(self) -> None:
+        self._source.close()
+
+    def _stand(self) -> bool:
+        self.key = self._source.key
+        self.tag = make_tag(self._sequence, self._source.tag & 0xFF)
+        return True
+
+
+@final
+class Load:
+    """add() the entries and commit(), inside `with`."""
+
+    def __init__(self, writer: Writer) -> None:
+        self.count: i64 = 0
+        self.on_chunk: Callable[[], object] = pause
+        self._writer: Final = writer
+        self._store: Final = writer.store
+        self._order: Final = writer.store.order
+        self._chunk = MemTable(self._order, 0, 0)
+        self._chunk_size: Final[i64] = min(
+            _CHUNK_BUFFERS * writer.store.options.write_buffer_size, _LARGEST_CHUNK
+        )
+        self._first: i64 = 0  # the first chunk's sequence number, once there is a full one
+        self._last: i64 = 0
+        self._final: Output | None = None  # of the sorted chunks at the start
+        self._end_key = b""  # of those
+        self._runs: Final[list[list[FileMeta]]] = []
+        self._outputs: Final[list[Output]] = []
+        self._numbers: Final[list[int]] = []
+        self._is_locked = False
+
+    def __enter__(self) -> Load:
+        self._store.current_view()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for output in self._outputs:
+            output.close()
+        if self._numbers:
+            self._writer.release_tables(self._numbers)
+
+    def add(self, key: bytes, value: bytes | None) -> None:
+        chunk = self._chunk
+        if chunk.size + _OBJECT_BYTES * len(chunk.tags) >= self._chunk_size:
+            self._set_chunk_down()
+            self.on_chunk()
+            chunk = self._chunk
+        if not self._order.bytewise:
+            self._order.compare(key, key)
+        if value is not None:
+            check_memory_for(len(value))
+        chunk.add(key, 0, value)
+        self.count += 1
+        if self.count & 0x3FFF == 0:
+            pause()
+
+    def add_all(self, batch: Batch) -> None:
+        for i in range(len(batch.keys)):
+            self.add(batch.keys[i], batch.values[i])
+
+    def commit(self) -> None:
+        if self.count == 0:
+            return
+        if self._first == 0 and self._chunk.size <= self._store.options.write_buffer_size:
+            self._writer.locked(self._commit_small)
+            return
+        final = self._final
+        if not self._runs and (final is None or self._continues()):
+            self._append_chunk()
+            files = self._end_final()
+        else:
+            last = _Renumbered(self._chunk.history(), self._next_sequence())
+            self._end_final()
+            files = self._write([last, *map(self._read, self._runs)], self._new_output(False))
+        self._chunk = MemTable(self._order, 0, 0)
+        self._writer.locked(lambda: self._commit_tables(files))
+
+    def _next_sequence(self) -> i64:
+        if self._first == 0:
+            self._first = self._last = self._store.current_view().memtable.sequence + _HEAD_START
+        self._last += 1
+        check_sequence(self._last)
+        return self._last
+
+    def _continues(self) -> bool:
+        keys = self._chunk.keys
+        if self._final is not None and self._order.compare(self._end_key, keys[0]) >= 0:
+            return False
+        return is_ascending(keys, len(keys), self._order)
+
+    def _set_chunk_down(self) -> None:
+        if not self._runs and self._continues():
+            self._append_chunk()
+        else:
+            self._end_final()
+            entries = _Renumbered(self._chunk.history(), self._next_sequence())
+            self._runs.append(self._write([entries], self._new_output(True)))
+        self._chunk = MemTable(self._order, 0, 0)
+
+    def _append_chunk(self) -> None:
+        entries = _Renumbered(self._chunk.history(), self._next_sequence())
+        if self._final is None:
+            self._final = self._new_output(False)
+        MergeJob([entries], self._final, [], None).merge(UNLIMITED)
+        self._end_key = self._chunk.keys[-1]
+
+    def _end_final(self) -> list[FileMeta]:
+        final, self._final = self._final, None
+        if final is None:
+            return []
+        final.finish()
+        self._runs.append(final.files)
+        return final.files
+
+    def _read(self, files: list[FileMeta]) -> Source:
+        return RunCursor(SortedRun(1, files, self._order), self._store.tables, BYPASS_CACHE)
+
+    def _write(self, sources: list[Source], output: Output) -> list[FileMeta]:
+        return MergeJob(sources, output, [], None).run()
+
+    def _new_output(self, is_temporary: bool) -> Output:
+        store, scheduler = self._store, self._writer.scheduler
+        if is_temporary:
+            layout = TableLayout(self._order, NONE, _TEMPORARY_BLOCK, 16, 0)
+            output = Output(store.directory, self._new_number, layout)
+            output.syncing = SYNC_NEVER
+        else:
+            layout = (
+                scheduler.layout() if self._is_locked else self._writer.locked(scheduler.layout)
+            )
+            output = Output(store.directory, self._new_number, layout, store.options.max_file_size)
+            if scheduler.may_use_threads:
+                output.syncing = SYNC_ASIDE
+        self._outputs.append(output)
+        return output
+
+    def _new_number(self) -> int:
+        return self._reserve() if self._is_locked else self._writer.locked(self._reserve)
+
+    # The rest run under the writer's lock.
+
+    def _reserve(self) -> int:
+        versions = self._writer.scheduler.versions
+        self._numbers.append(versions.new_file_number())
+        versions.reserved.add(self._numbers[-1])
+        return self._numbers[-1]
+
+    def _begin_commit(self) -> i64:
+        """Return the next sequence number."""
+        self._is_locked = True
+        self._writer.empty_memtable()
+        check_sequence(self._store.view.memtable.sequence + 1)
+        return self._store.view.memtable.sequence + 1
+
+    def _commit_small(self) -> None:
+        """Like a flush, so that many small loads leave no trail of small tables."""
+        sequence, scheduler = self._begin_commit(), self._writer.scheduler
+        scheduler.drain_level0()
+        entries = _Renumbered(self._chunk.history(), sequence)
+        output = Output(self._store.directory, self._new_number, scheduler.layout())
+        self._outputs.append(output)
+        scheduler.add_loaded(0, self._write([entries], output), sequence)
+
+    def _commit_tables(self, files: list[FileMeta]) -> None:
+        sequence = self._begin_commit()
+        if sequence > self._first:
+            files = self._write([_Renumbered(self._read(files), sequence)], self._new_output(False))
+            self._last = sequence
+        level = self._clear_a_level(files[0].smallest, files[-1].largest)
+        self._writer.scheduler.add_loaded(level, files, self._last)
+
+    def _clear_a_level(self, low: bytes, high: bytes) -> int:
+        """Return the deepest level that is above all tables with keys in the range."""
+        scheduler = self._writer.scheduler
+        scheduler.abandon()  # its output might span the range
+        scheduler.forgive()
+        while True:
+            version, picker = scheduler.versions.current, scheduler.picker
+            plan: Compaction | None
+            if files := version.overlapping(0, low, high):
+                plan = picker.down("load", version, 0, files, True)
+            elif version.overlapping(1, low, high):
+                plan = picker.vacate_level1(version)
+            else:
+                taken = [it for it in range(2, NUM_LEVELS) if version.overlapping(it, low, high)]
+                return taken[0] - 1 if taken else max([1, *used_levels(version)])
+            if plan is None or plan.faulty():
+                raise refusal(version, self._store.directory)
+            scheduler.run(plan)

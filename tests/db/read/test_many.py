@@ -1,0 +1,70 @@
+import os
+import sys
+
+import pytest
+
+from minilsm import DB, fs
+
+from support.stores import fill, key
+
+pytestmark = pytest.mark.usefixtures("no_helper")
+
+
+@pytest.fixture
+def model(path):
+    with DB.open(path, max_file_size=20_000) as db:
+        filled = fill(db, 3000)
+        db.compact()
+    return filled
+
+
+@pytest.fixture
+def events(monkeypatch):
+    """What is asked of the operating system, which claims to have nothing in memory."""
+    if sys.platform != "linux":
+        pytest.skip("the advice is given on Linux")
+    found, pread = [], os.pread
+    monkeypatch.setattr(fs.ReadFile, "is_in_memory", lambda *args: False)
+    monkeypatch.setattr(os, "posix_fadvise", lambda *args: found.append(("advise", *args[:2])))
+    monkeypatch.setattr(
+        os, "pread", lambda f, n, at: found.append(("read", f, at)) or pread(f, n, at)
+    )
+    return found
+
+
+def test_answers_come_in_the_order_asked(db):
+    db.put(b"a", b"1")
+    db.flush()
+    db.put("b", b"")
+    assert db.get_many(iter(["b", b"x", bytearray(b"a"), b"b"]), 0) == [b"", 0, b"1", b""]
+    assert db.get_many([]) == []
+    for wrong in ("ab", b"ab", [1]):
+        with pytest.raises(TypeError):
+            db.get_many(wrong)
+
+
+def test_each_block_is_asked_for_and_then_read_once(path, model, events):
+    with DB.open(path, block_cache_size=0) as db:
+        assert len(db) == 3000  # opens the tables
+        events.clear()
+        assert db.get_many(model) == list(model.values())
+    half = len(events) // 2
+    assert [it[0] for it in events] == ["advise"] * half + ["read"] * half
+    assert len({it[1:] for it in events}) == half > 30
+
+
+def test_blocks_in_memory_cost_no_advice(path, model, events, monkeypatch):
+    monkeypatch.setattr(fs.ReadFile, "is_in_memory", lambda *args: True)
+    with DB.open(path) as db:
+        db.get_many(model)
+        assert {it[0] for it in events} == {"read"}
+        events.clear()
+        db.get_many(model)
+        assert events == []
+
+
+def test_it_works_without_the_advice(path, model, monkeypatch):
+    for name in ("posix_fadvise", "RWF_NOWAIT"):
+        monkeypatch.delattr(os, name, raising=False)
+    with DB.open(path, max_open_files=16) as db:
+        assert db.get_many([*model, key(3000)]) == [*model.values(), None]

@@ -1,0 +1,104 @@
+"""Costs that must not grow with the history, counted in comparisons, blocks and bytes."""
+
+import random
+
+import pytest
+
+from minilsm import COMPILED, DB, Comparator
+
+from support.stores import TINY, disk_usage, files, fill, key
+
+pytestmark = pytest.mark.usefixtures("no_helper")
+
+
+class Counting:
+    def __init__(self):
+        self.count = 0
+        self.comparator = Comparator("counting", self.compare)
+
+    def compare(self, a, b):
+        self.count += 1
+        return (a > b) - (a < b)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("flushed", [False, True])
+def test_popping_a_queue_does_not_walk_past_what_was_popped(tmp_path, reverse, flushed):
+    def comparisons_per_pop(count):
+        counting = Counting()
+        with DB.open(tmp_path / str(count), comparator=counting.comparator) as db:
+            for i in range(count):
+                db.put(key(i), b"")
+            if flushed:
+                db.flush()
+            counting.count = 0
+            for i in range(count):
+                first = next(db.keys(reverse=reverse))
+                assert first == key(count - 1 - i if reverse else i)
+                db.delete(first)
+        return counting.count / count
+
+    assert comparisons_per_pop(2000) < 2 * comparisons_per_pop(200)
+
+
+def test_a_put_into_a_dead_range_is_seen(db):
+    for i in range(100):
+        db.put(key(i), b"")
+    for i in range(99):
+        db.delete(key(i))
+    before = db.snapshot()
+    assert list(db) == [key(99)]
+    for i in (50, 20, 70):
+        db.put(key(i), b"")
+    assert list(db) == list(reversed(db))[::-1] == [key(20), key(50), key(70), key(99)]
+    assert list(before) == [key(99)]
+
+
+def test_a_snapshot_finds_its_version_of_a_hot_key_by_bisection(db):
+    class Counted(list):
+        reads = 0
+
+        def __getitem__(self, index):
+            Counted.reads += 1
+            return super().__getitem__(index)
+
+    db.put(b"hot", b"old")
+    snapshot = db.snapshot()
+    for _ in range(20_000):
+        db.put(b"hot", b"")
+    memtable = db._store.view.memtable
+    memtable.index()
+    if COMPILED:
+        pytest.skip("compiled code reads a list without asking it")
+    memtable._older[b"hot"] = Counted(memtable._older[b"hot"])
+    assert (snapshot.get(b"hot"), list(snapshot.values())) == (b"old", [b"old"])
+    assert 20 < Counted.reads < 80
+
+
+def test_a_long_log_is_replayed_once(path):
+    with DB.open(path) as db:
+        model = fill(db, 5000)
+    DB.open(path).close()
+    settled = files(path)
+    with DB.open(path) as db:
+        assert (db.stats().memtable_bytes, dict(db.items())) == (0, model)
+    assert files(path) == settled
+
+
+@pytest.mark.sweep
+def test_rewriting_and_dead_space_stay_bounded(path):
+    rng = random.Random(0)
+    with DB.open(path, write_buffer_size=8192, max_file_size=4096, compression=None) as db:
+        for _ in range(20_000):  # 300 write buffers, as 10M entries are by default
+            db.put(key(rng.randrange(20_000)), bytes(100))
+        assert db.stats().write_amplification < 6
+        size = disk_usage(path)
+        db.compact()
+        assert size < 1.6 * disk_usage(path)
+
+
+def test_a_fill_in_key_order_is_not_rewritten(path):
+    with DB.open(path, **TINY) as db:
+        for i in range(3000):
+            db.put(key(i), random.Random(i).randbytes(40))
+        assert db.stats().write_amplification < 1.1

@@ -1,0 +1,166 @@
+import os
+import random
+import signal
+import threading
+
+import pytest
+
+import minilsm
+from minilsm import DB, ClosedError, Comparator, ReadOnlyError
+
+from support.stores import TINY, contents, fill, key, python, tables_by_level
+
+
+def shuffled(count, seed=0):
+    rng = random.Random(seed)
+    return [(key(i), rng.randbytes(20)) for i in rng.sample(range(count), count)]
+
+
+def has_only_live_tables(db, path):
+    db.close()
+    with DB.open(path, read_only=True) as reader:
+        return len(list(path.glob("*.ldb"))) == sum(tables_by_level(reader))
+
+
+@pytest.mark.parametrize("count", [0, 1, 30, 3000])
+@pytest.mark.parametrize("order", ["shuffled", "sorted", "sorted at first"])
+def test_the_later_pair_wins_over_pairs_and_earlier_writes(path, count, order):
+    pairs = shuffled(count)
+    if order != "shuffled":
+        pairs.sort()
+    if order != "sorted":
+        pairs += shuffled(count // 2, 1)
+    with DB.open(path, **TINY) as db:
+        before = fill(db, 500)
+        snapshot = db.snapshot()
+        assert db.load(iter(pairs)) == len(pairs)
+        db.put(key(0), b"later")
+        model = {**before, **dict(pairs), key(0): b"later"}
+        assert (dict(db.items()), dict(snapshot.items())) == (model, before)
+        assert has_only_live_tables(db, path)
+    assert contents(path) == model
+    assert minilsm.verify(path).problems == ()
+
+
+@pytest.mark.parametrize("head_start_used_up", [False, True])
+def test_pairs_are_newer_than_writes_made_during_the_load(path, head_start_used_up):
+    def pairs():
+        yield from shuffled(2000)
+        db.put(key(5), b"meanwhile")
+        db.delete(key(6))
+        if head_start_used_up:  # as each large load uses one up
+            db.load([(key(i), b"inner") for i in range(2000)])
+        db.compact()
+        seen.append(db.snapshot())
+        yield b"last", b""
+
+    seen = []
+    with DB.open(path, **TINY) as db:
+        db.load(pairs())
+        model = {**dict(shuffled(2000)), b"last": b""}
+        assert dict(db.items()) == model
+        assert seen[0].get(key(7)) == (b"inner" if head_start_used_up else None)
+        db.compact()
+        assert dict(db.items()) == model
+        assert has_only_live_tables(db, path)
+
+
+def test_readers_see_all_of_a_load_or_none(path):
+    def load():
+        for round_ in range(1, 8):
+            db.load((name, key(round_)) for name, _ in shuffled(600))
+
+    with DB.open(path, **TINY) as db:
+        thread = threading.Thread(target=load)
+        thread.start()
+        while thread.is_alive():
+            assert len(set(db.get_many([key(0), key(300), key(599)]))) == 1
+        assert set(db.values()) == {key(7)}
+
+
+def test_sorted_input_is_written_once(disk):
+    with DB.open(disk.root / "db", **TINY) as db:
+        first = db._writer.scheduler.versions.next_file_number
+        db.load(sorted(shuffled(3000)))
+        db.flush()
+        numbers = [it.number for level in db.stats().levels for it in level.tables]
+        assert numbers == list(range(first, first + len(numbers))) and len(numbers) > 50
+        assert db.stats().write_amplification == 1
+
+
+@pytest.mark.parametrize("bad", [(b"k", 5), (b"k",), KeyboardInterrupt])
+def test_a_load_that_fails_leaves_nothing(path, bad):
+    def pairs():
+        yield from shuffled(2000)
+        if bad is KeyboardInterrupt:
+            raise bad
+        yield bad
+
+    with DB.open(path, **TINY) as db:
+        with pytest.raises((TypeError, ValueError, KeyboardInterrupt)):
+            db.load(pairs())
+        assert (len(db), list(path.glob("*.ldb"))) == (0, [])
+
+
+KILLED = """
+import os, signal, sys, minilsm
+def pairs():
+    yield from ((b"%d" % (i * 7919 % 5000), bytes(20)) for i in range(5000))
+    os.kill(os.getpid(), signal.SIGKILL)
+db = minilsm.DB.open(sys.argv[1], write_buffer_size=2048)
+db.put(b"before", b"")
+db.load(pairs())
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_the_files_of_a_killed_load_go_at_the_next_opening(path):
+    assert python("-c", KILLED, path).returncode == -signal.SIGKILL
+    assert len(list(path.glob("*.ldb"))) > 3
+    db = DB.open(path)
+    assert dict(db.items()) == {b"before": b""}
+    assert has_only_live_tables(db, path)
+
+
+def test_it_takes_mappings_and_reports_progress(tmp_path):
+    backwards = Comparator("backwards", lambda a, b: (a < b) - (a > b))
+    model, told = dict(shuffled(1000)), []
+    with DB.open(tmp_path / "a", **TINY) as a:
+        with DB.open(tmp_path / "b", comparator=backwards, **TINY) as b:
+            a.load(model, progress=lambda *it: told.append(it))
+            assert b.load(a) == 1000
+            assert list(b.items()) == sorted(model.items(), reverse=True)
+    assert told == sorted(told) and len(told) > 2 and told[-1] == (1000, 1000)
+    with pytest.raises(ClosedError):
+        a.load({})
+    with DB.open(tmp_path / "a", read_only=True) as a, pytest.raises(ReadOnlyError):
+        a.load({})
+
+
+def test_leveldb_reads_what_was_loaded(path, plyvel):
+    with DB.open(path, **TINY) as db:
+        model = {**fill(db, 4000), **dict(shuffled(3000))}
+        db.load(shuffled(3000))
+    with plyvel.DB(str(path), paranoid_checks=True) as peer:
+        peer.put(key(1), b"theirs")
+        peer.compact_range()
+        assert dict(peer.iterator()) == {**model, key(1): b"theirs"}
+
+
+def test_a_huge_batch_goes_past_the_log_and_keeps_its_order(path):
+    count = 140_000
+    with DB.open(path) as db:
+        db.put(b"old", b"")
+        with db.write_batch() as batch:
+            batch.put(b"gone", b"")
+            for i in range(count):
+                batch.put(key(i % 100_000), key(i))
+            batch.delete(b"gone")
+            batch.delete(b"old")
+        assert db.stats().memtable_bytes == 0
+        assert db.get_many([b"old", b"gone", key(1), key(50_000)]) == [
+            None,
+            None,
+            key(100_001),
+            key(50_000),
+        ]

@@ -4,8 +4,7 @@ Merging a small level into a large one rewrites the large one for little gain. S
 only with levels of about its size, and the sizes follow from the last level's:
 
 - Level 0 becomes a level of its own, above the others, unless it overlaps little of the top one.
-- The upper levels are merged while the next is hardly larger than all above it, as a binary
-  counter carries. An entry is rewritten about once for every fourfold growth.
+- Upper levels are merged when about three are of one size, much as a counter carries.
 - All are merged into the last once they reach _UPPER_SHARE of it. That bounds the dead space.
 
 A merge of levels goes a slice of the keys at a time, so level 0 never waits long for its turn.
@@ -24,8 +23,9 @@ from minilsm.db.version.version import Version, total_size
 LEVEL0_TRIGGER: Final = 8
 LEVEL0_LIMIT: Final = 12  # writers wait rather than go beyond it
 _LEVEL0_EARLY: Final = 4  # the trigger while level 0 is tiny, or a large part of the whole
-_UPPER_SHARE: Final = 0.4
-_PEER_RATIO: Final = 1.25
+_UPPER_SHARE: Final = 0.45
+_PEER_RATIO: Final = 1.25  # level 0 joins a top level up to so many times its size
+_CARRY_SHARE: Final = 0.9  # a level is merged with those above once it is only this share of them
 _SLICE_TABLES: Final = 48
 
 
@@ -50,11 +50,14 @@ class Picker:
         self._slice: Final = _SLICE_TABLES * max(
             options.max_file_size, options.write_buffer_size // 2
         )
-        self._merging: tuple[int, int] | None = (
-            None  # the first and last level of a merge under way
-        )
+        # The first and last level of a merge under way.
+        self._merging: tuple[int, int] | None = None
 
     def by_size(self, version: Version) -> Compaction | None:
+        if self._merging is not None:  # what comes into the levels it has emptied is not its work
+            first, last = self._merging
+            left = [it for it in used_levels(version) if first <= it < last]
+            self._merging = (left[0], last) if left else None
         if self._level0_is_due(version):
             files = version.levels[0]
             for chosen in [files, *([file] for file in files)]:  # to get round one set aside
@@ -110,6 +113,8 @@ class Picker:
         overlap = version.overlapping(levels[0], low, high)
         if any(file.fault is not None for file in overlap):
             return False
+        if overlap and self._merging is not None and levels[0] >= self._merging[0]:
+            return False  # or that merge would have to start again
         ratio = _PEER_RATIO if len(levels) > 1 else 1 / _UPPER_SHARE
         return int(total_size(overlap)) <= max(ratio * plan.size(), self._options.level_size(1))
 
@@ -117,13 +122,21 @@ class Picker:
         levels = [it for it in used_levels(version) if first <= it < last]
         for level in levels:  # beyond the first only if tables are set aside
             files = version.levels[level]
-            count = max(1, len(files) * self._slice // (sum(version.sizes[level : last + 1]) + 1))
-            for chosen in [files[:count], *([file] for file in files)]:
+            for chosen in [self._first_slice(version, level, last), *([file] for file in files)]:
                 plan = Compaction("size", level, closure(version, level, chosen))
                 plan = self._extend(version, plan, last, True)
                 if not plan.faulty():
                     return plan
         return None
+
+    def _first_slice(self, version: Version, level: int, last: int) -> list[FileMeta]:
+        files = version.levels[level]
+        for count in range(1, len(files)):
+            low, high = files[0].smallest, files[count].largest
+            taken = [version.overlapping(it, low, high) for it in range(level, last + 1)]
+            if sum([int(total_size(it)) for it in taken]) > self._slice:
+                return files[:count]
+        return files
 
     def _extend(self, version: Version, plan: Compaction, last: int, may_move: bool) -> Compaction:
         """Take in what it overlaps on the way to `last`; less far if that is too much at once."""
@@ -186,13 +199,10 @@ def _due_merges(version: Version) -> list[tuple[int, int]]:
     due = []
     if sum(sizes[1 : levels[-1]]) >= _UPPER_SHARE * sizes[levels[-1]]:
         due.append((levels[0], levels[-1]))
-    last = levels[0]
-    for level in levels[1:-1]:
-        if sizes[level] > _PEER_RATIO * sum(sizes[1:level]):
+    for level in reversed(levels[1:-1]):
+        if sizes[level] <= _CARRY_SHARE * sum(sizes[1:level]):
+            due.append((levels[0], level))
             break
-        last = level
-    if last > levels[0]:
-        due.append((levels[0], last))
     if len(levels) == NUM_LEVELS - 1:  # none is left for level 0
         due.append(_cheapest_pair(version))
     return due

@@ -10,6 +10,7 @@ from minilsm.db.write.writer import Writer
 
 _IDLE_SECONDS = 0.05  # without a write, before the helper steps
 _POLL_SECONDS = 0.5  # between looks, once it has found nothing to do
+_READING_SECONDS = 0.02  # between steps, while gets compete for the GIL
 _RETRY_SECONDS = 10.0
 _JOIN_SECONDS = 2.0
 
@@ -44,13 +45,17 @@ class Helper:
 
     def _run(self) -> None:
         writer = self._writer
-        pause, arrivals = _IDLE_SECONDS, writer.arrivals
+        reads = writer.store.tables.context
+        pause, arrivals, checks = _IDLE_SECONDS, writer.arrivals, 0
         while not self._alarm.acquire(timeout=pause):
             try:
-                more = True
+                more, pause = True, _IDLE_SECONDS
                 while more and writer.arrivals == arrivals and not self._stopping:
                     more = writer.step_while_idle()
-                pause = _IDLE_SECONDS if more else _POLL_SECONDS
+                    if reads.filter_checks != checks:
+                        checks, pause = reads.filter_checks, _READING_SECONDS
+                        break
+                pause = pause if more else _POLL_SECONDS
             except Exception as error:  # writers meet it too, when they step the same job
                 _log.error("a background flush or compaction failed: %s", str(error))
                 pause = _RETRY_SECONDS

@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from setuptools import Distribution, Extension, setup
+from setuptools.command.build_py import build_py
 
+PURE = os.environ.get("MINILSM_PURE", "0") not in ("", "0")
 # Every module in these folders is compiled. The others run once a call, not once a key, and calls
 # into them (fs/ above all) are where a long compiled loop sees Ctrl-C.
 COMPILED_FOLDERS = "minilsm minilsm/cache minilsm/table minilsm/db minilsm/db/* minilsm/plyvel"
@@ -20,8 +22,11 @@ INTERPRETED = (
     "*/__*__.py",
     "minilsm/db/rescue/*",
     "minilsm/plyvel/db.py",
+    "minilsm/plyvel/_plyvel.py",
     "*/errors.py",  # plain classes that users catch, subclass, pickle and inspect
     "minilsm/db/options.py",  # compiled, mypyc's type errors would come before ours
+    "minilsm/db/dbm.py",
+    "minilsm/db/namespace.py",  # it inherits from MutableMapping
     "*/destroy.py",
     "*/priority.py",
     "*/stats.py",
@@ -85,8 +90,7 @@ def restore_docstrings(python_files: list[str], c_file: Path) -> None:
 def extensions() -> list[Any]:
     # An editable install stays interpreted: a stale .so would shadow the edited .py.
     building = {"bdist_wheel", "build", "build_ext"} & set(sys.argv)
-    pure = os.environ.get("MINILSM_PURE", "0") not in ("", "0")
-    if pure or not building or sysconfig.get_config_var("Py_GIL_DISABLED"):
+    if PURE or not building or sysconfig.get_config_var("Py_GIL_DISABLED"):
         return []
     if not have_c_compiler():
         return []
@@ -99,5 +103,15 @@ def extensions() -> list[Any]:
     return modules
 
 
+class BuildPy(build_py):
+    def run(self) -> None:
+        """Mark a build that is interpreted on request, so that it does not warn of being slow."""
+        super().run()
+        marker = Path(self.build_lib, "minilsm", "pure")
+        marker.unlink(missing_ok=True)
+        if PURE and marker.parent.is_dir():
+            marker.touch()
+
+
 if __name__ == "__main__":
-    setup(ext_modules=extensions())
+    setup(ext_modules=extensions(), cmdclass={"build_py": BuildPy})

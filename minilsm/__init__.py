@@ -20,8 +20,9 @@ from minilsm.errors import (
     UnsupportedError,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
+# Without `open`, or `from minilsm import *` would hide the builtin.
 __all__ = [
     "COMPILED",
     "DB",
@@ -38,6 +39,7 @@ __all__ = [
     "Explanation",
     "LevelStats",
     "LockedError",
+    "Namespace",
     "NotFoundError",
     "ReadOnlyError",
     "Record",
@@ -48,6 +50,7 @@ __all__ = [
     "Step",
     "StorageError",
     "TableStats",
+    "Transaction",
     "UnsupportedError",
     "WriteBatch",
     "destroy",
@@ -61,7 +64,9 @@ __all__ = [
 if TYPE_CHECKING:
     from minilsm.db.arguments import MAX_BATCH_SIZE, MAX_KEY_SIZE, MAX_VALUE_SIZE
     from minilsm.db.db import DB
+    from minilsm.db.dbm import open as open
     from minilsm.db.lifecycle.destroy import destroy
+    from minilsm.db.namespace import Namespace
     from minilsm.db.read.cursors import Cursor
     from minilsm.db.read.explain import Explanation, Step
     from minilsm.db.rescue.any_order import read_items
@@ -72,6 +77,7 @@ if TYPE_CHECKING:
     from minilsm.db.rescue.verify import verify
     from minilsm.db.snapshot import Snapshot
     from minilsm.db.stats import LevelStats, Stats, TableStats
+    from minilsm.db.write.transaction import Transaction
     from minilsm.db.write.write_batch import WriteBatch
     from minilsm.keys import Comparator
 else:
@@ -83,6 +89,9 @@ else:
             "db.arguments": "MAX_BATCH_SIZE MAX_KEY_SIZE MAX_VALUE_SIZE",
             "db.read.cursors": "Cursor",
             "db.db": "DB",
+            "db.dbm": "open",
+            "db.namespace": "Namespace",
+            "db.write.transaction": "Transaction",
             "db.lifecycle.destroy": "destroy",
             "db.rescue.dump": "dump",
             "db.read.explain": "Explanation Step",
@@ -105,4 +114,4 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__all__, "__version__", "open"]

@@ -1,5 +1,6 @@
 """Which build is loaded."""
 
+import os
 from typing import Final
 
 
@@ -8,3 +9,21 @@ def _probe() -> None:
 
 
 COMPILED: Final = not hasattr(_probe, "__code__")
+
+SLOWDOWN: Final = "3 to 26 times slower than compiled"
+_announced: Final[list[bool]] = []
+
+
+def announce_if_interpreted() -> None:
+    """Once, and not if it was asked for, now or when it was installed: see setup.py."""
+    if COMPILED or _announced:
+        return
+    _announced.append(True)
+    marker = os.path.join(os.path.dirname(__file__), "pure")
+    if os.environ.get("MINILSM_PURE", "0") in ("", "0") and not os.path.exists(marker):
+        import logging
+
+        logging.getLogger(__name__).warning(
+            f"this build of minilsm is interpreted, so {SLOWDOWN}: reinstall it with a C compiler "
+            "and Python's headers at hand, or set MINILSM_PURE=1 to accept that"
+        )

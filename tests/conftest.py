@@ -15,7 +15,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure():
-    """The sweeps make very many small files, which is much quicker in memory."""
+    os.environ["MINILSM_PURE"] = "1"  # an interpreted build is meant, so it need not say so
+    # The sweeps make very many small files, which is much quicker in memory.
     if os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 4 << 30:
         os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/dev/shm")
 

@@ -7,14 +7,15 @@ from support.stores import REPOSITORY
 PACKAGE = REPOSITORY / "minilsm"
 FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [  # each imports only from those after it
-    "__main__",
+    "__main__ _pyinstaller",
     "cli plyvel",
     "formats",
-    "db.rescue",
+    "db.rescue db.dbm",
     "db.db",
-    "db.lifecycle db.stats",
+    "db.lifecycle db.stats db.namespace db.split",
+    "db.writable",
     "db.write",
-    "db.compaction db.snapshot",
+    "db.compaction db.snapshot db.as_mapping",
     "db.readable",
     "db.read",
     "db.version db.memtable",

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from abc import ABCMeta
+from collections.abc import Callable, MutableMapping
 from contextlib import ExitStack
-from functools import partial
-from typing import TYPE_CHECKING, Any, Final, TypeVar, Unpack, cast, final, overload
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack, final, overload
 
-from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
+from minilsm.build import announce_if_interpreted
+from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.lifecycle import Lifecycle
 from minilsm.db.lifecycle.opening import open_store, read_view
+from minilsm.db.namespace import Codec, Namespace
 from minilsm.db.options import OpenOptions, Options
 from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
-from minilsm.db.readable import Readable
 from minilsm.db.snapshot import Snapshot
-from minilsm.db.write.load import Load
-from minilsm.db.write.write_batch import WriteBatch
-from minilsm.db.write.writer import Writer
-from minilsm.errors import ReadOnlyError
+from minilsm.db.split import split
+from minilsm.db.writable import Writable
 from minilsm.public import publish
 from minilsm.table.lookup import Lookup
 
@@ -33,7 +32,7 @@ _T = TypeVar("_T")
 
 
 @final
-class DB(Readable):
+class DB(Writable):
     """An ordered map from bytes to bytes, kept in a directory in LevelDB's format.
 
         with DB.open("data") as db:
@@ -41,17 +40,17 @@ class DB(Readable):
             db.get(b"key")
 
     Keys and values may be bytes-like, or str, which is stored as UTF-8. Threads may share a DB.
-    It also takes db[key], `in`, `del` and iteration; len(db) has to scan it.
+    It is a MutableMapping, though equal only to itself; len(db) has to scan it.
     """
 
     # Set before __init__ runs, as __del__ also sees an object whose __init__ was refused.
     _lifecycle: Lifecycle | None = None
 
-    def __init__(self, store: object, writer: Writer | None = None) -> None:
-        if not isinstance(store, Store):
+    def __init__(self, *parts: Any, **wrong: object) -> None:
+        if not parts or not isinstance(parts[0], Store):
             raise TypeError("a database is opened with DB.open(path)")
-        super().__init__(store, None)
-        self._writer: Final = writer
+        store, writer = parts
+        super().__init__(store, writer)
         self._lifecycle = Lifecycle(store, writer)
 
     @staticmethod
@@ -77,6 +76,7 @@ class DB(Readable):
             store, writer = open_store(Directory(path), Options(options), on_failure)
             db = DB(store, writer)
             on_failure.pop_all()
+        announce_if_interpreted()
         if db._lifecycle is not None:
             db._lifecycle.start()
         return db
@@ -109,60 +109,23 @@ class DB(Readable):
             return
         view.version.get(lookup, view.tables)
 
-    def put(self, key: Data, value: Data, sync: Flag = False) -> None:
-        """Set `key` to `value`.
-
-        Once this returns the write survives the death of the process. With sync=True it also
-        survives a power cut, and so does every write before it.
-        """
-        self._writable().write(as_key(key), as_value(value), None, bool(sync))
-
-    def delete(self, key: Data, sync: Flag = False) -> None:
-        """Remove `key`, if it is there. `sync` is as for put()."""
-        self._writable().write(as_key(key), None, None, bool(sync))
-
-    def __setitem__(self, key: Data, value: Data) -> None:
-        self.put(key, value)
-
-    def __delitem__(self, key: Data) -> None:
-        self._writable()
-        if key not in self:
-            raise KeyError(key)
-        self.delete(key)
-
-    def write_batch(self, sync: Flag = False) -> WriteBatch:
-        """Return a WriteBatch for a `with` block: all its writes are applied, or none."""
-        self._store.current_view()
-        return WriteBatch(self, self._writable(), bool(sync))
-
-    def load(
-        self,
-        pairs: Iterable[tuple[Data, Data]] | Mapping[Any, Any],
-        *,
-        progress: Callable[[int, int], object] | None = None,
-    ) -> int:
-        """Write many (key, value) pairs, all or none, and return how many there were.
-
-        They may come in any order, and of two with one key the later wins. It is much quicker than
-        put(), needs little memory, and is durable when it returns. Other threads may read and write
-        meanwhile; the pairs count as written at the end. progress(done, total) is told of the
-        pairs, with a total of 0 until it is known.
-        """
-        source = pairs.items() if isinstance(pairs, Mapping | Readable) else pairs
-        total = len(pairs) if isinstance(pairs, list | tuple | dict) else 0
-        with Load(self._writable()) as load:
-            if progress is not None:
-                load.on_chunk = partial(_report, progress, load, total)
-            for key, value in cast(Iterable[Any], source):
-                load.add(as_key(key), as_value(value))
-            load.commit()
-        if progress is not None:
-            progress(load.count, load.count)
-        return load.count
-
     def snapshot(self) -> Snapshot:
         """Return a Snapshot, which reads the database as it is now."""
         return Snapshot(self, self._store, self._store.new_moment())
+
+    def namespace(self, prefix: Data, codec: Codec | None = None) -> Namespace:
+        """Return a mapping of the keys under `prefix`.
+
+        Values pass through codec.dumps and codec.loads, so `json` and `pickle` are codecs.
+        """
+        self._store.current_view()
+        return Namespace(self, prefix, codec)
+
+    def split(self, n: int) -> list[tuple[bytes | None, bytes | None]]:
+        """Return up to `n` ranges (start, stop) of about equal bytes, which cover every key."""
+        if n < 1:
+            raise ValueError(f"n must be at least 1, not {n}")
+        return split(self._store.current_view(), n)
 
     def flush(self) -> None:
         """Write the memtable out as a table. Durability does not depend on it."""
@@ -226,7 +189,13 @@ class DB(Readable):
             self._lifecycle.close()
 
     @property
+    def path(self) -> str:
+        """The directory, as an absolute path."""
+        return self._store.directory.path
+
+    @property
     def closed(self) -> bool:
+        """Whether close() has been called."""
         return self._store.closed is not None
 
     def __enter__(self) -> DB:
@@ -254,19 +223,10 @@ class DB(Readable):
             options.pop(name, None)
         return _reopen, (self._store.directory.path, options)
 
-    def _writable(self) -> Writer:
-        if self._writer is None:
-            self._store.current_view()
-            raise ReadOnlyError("the database was opened with read_only=True")
-        return self._writer
-
-
-def _report(progress: Callable[[int, int], object], load: Load, total: int) -> None:
-    progress(load.count, total)
-
 
 def _reopen(path: str, options: dict[str, Any]) -> DB:
     return DB.open(path, **options)
 
 
 publish(DB)
+ABCMeta.register(MutableMapping, DB)

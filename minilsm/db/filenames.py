@@ -49,6 +49,10 @@ def _is_dated_text_log(number: int, kind: str, path: str) -> bool:
         return False
 
 
+def _has_database_files(path: str) -> bool:
+    return os.path.isdir(path) and any(it == "CURRENT" or parse(it) for it in fs.list_dir(path))
+
+
 class Directory:
     """The paths of one database. They are absolute, so a later chdir is harmless."""
 
@@ -56,14 +60,16 @@ class Directory:
         name = os.fsdecode(path)
         if not name:
             raise ValueError("the path is empty")
-        self._given = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
+        if name.startswith("~") and not _has_database_files(name):
+            name = os.path.expanduser(name)
+        self.given = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
         self.writes_sst = False
         self.held: fs.FileLock | None = None  # by a writer
         self.resolve()
 
     def resolve(self) -> None:
         """Follow symbolic links as they are now."""
-        self.path = os.path.realpath(self._given)
+        self.path = os.path.realpath(self.given)
         self.current = self.join("CURRENT")
         self.lock = self.join("LOCK")
         self.lost = self.join("lost")

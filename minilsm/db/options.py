@@ -51,13 +51,21 @@ def _parse_size(name: str, text: str) -> int:
     return int(float(match[1]) * _UNITS[match[2]])
 
 
+def _suggestion(name: str) -> str:
+    from difflib import get_close_matches
+
+    name = "block_cache_size" if name in ("cache_size", "lru_cache_size") else name
+    close = get_close_matches(name, OpenOptions.__annotations__, 1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
 class Options:
     """Checked options, and the limits that follow from them."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         for name in given:
             if name not in OpenOptions.__annotations__:
-                raise TypeError(f"unknown option {name!r}")
+                raise TypeError(f"unknown option {name!r}{_suggestion(name)}")
         self.given = dict(given)
         self.create_if_missing = self._flag("create_if_missing", True)
         self.error_if_exists = self._flag("error_if_exists", False)

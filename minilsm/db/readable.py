@@ -13,6 +13,7 @@ from minilsm.db.read.many import look_up_many
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.store import Lease, Moment, Store
 from minilsm.db.read.view import View
+from minilsm.fairness import pause
 from minilsm.keys import prefix_end
 from minilsm.public import publish
 from minilsm.sorting import sorted_positions
@@ -77,7 +78,7 @@ class Readable:
         return self.keys(reverse=True)
 
     def __len__(self) -> int:
-        return sum(1 for _ in self.keys(fill_cache=False))
+        return self.count()
 
     def __bool__(self) -> bool:
         with self.cursor() as cursor:
@@ -121,6 +122,18 @@ class Readable:
     ) -> RangeIterator[bytes]:
         """Stream the values of items()."""
         return self._range(start, stop, prefix, reverse, fill_cache, VALUES)
+
+    def count(
+        self, start: Data | None = None, stop: Data | None = None, prefix: Data | None = None
+    ) -> int:
+        """Return how many keys() there are. It reads them all."""
+        count = 0
+        with self.keys(start, stop, prefix, fill_cache=False) as keys:
+            for _ in keys:
+                count += 1
+                if count & 0xFFF == 0:
+                    pause()
+        return count
 
     def cursor(self, *, fill_cache: Flag = True) -> Cursor:
         """Return a Cursor, which seeks and steps both ways. Later writes are not seen."""

@@ -2,6 +2,7 @@
 
 import bisect
 import random
+from contextlib import suppress
 
 import pytest
 
@@ -76,6 +77,32 @@ class History:
         with self.db.write_batch() as batch:
             for _ in range(self.rng.randrange(12)):
                 self.change(batch)
+
+    def transaction(self):
+        before = dict(self.model)
+        with suppress(InterruptedError), self.db.transaction() as tx:
+            for _ in range(self.rng.randrange(12)):
+                self.change(tx)
+                key = self.key()
+                assert (tx.get(key), self.db.get(key)) == (self.model.get(key), before.get(key))
+            if self.rng.random() < 0.3:
+                self.model = before
+                raise InterruptedError
+
+    def delete_range(self):
+        prefix = self.key()[:2] or b"1"
+        doomed = [key for key in self.model if key.startswith(prefix)]
+        assert self.db.count(prefix=prefix) == self.db.delete_range(prefix=prefix) == len(doomed)
+        for key in doomed:
+            del self.model[key]
+
+    def namespace(self):
+        prefix, key = b"%d" % self.rng.randrange(30), self.key()[:2]
+        space = self.db.namespace(prefix)
+        assert space.pop(key, None) == self.model.pop(prefix + key, None)
+        space[b"0"] = self.model[prefix + b"0"] = key
+        inside = [it for it in sorted(self.model, key=self.rank) if it.startswith(prefix)]
+        assert list(space.items()) == [(it[len(prefix) :], self.model[it]) for it in inside]
 
     def get(self):
         (source, model), key = self.reader(), self.key()
@@ -167,7 +194,7 @@ class History:
     def run(self, steps):
         weights = {"put_or_delete": 500, "batch": 60, "get": 300, "open_scan": 15, "walk": 8}
         weights |= {"snapshot": 15, "flush": 3, "compact": 2, "reopen": 2}
-        weights |= {"get_many": 10, "load": 3}
+        weights |= {"get_many": 10, "load": 3, "transaction": 15, "delete_range": 4, "namespace": 4}
         for name in self.rng.choices(list(weights), list(weights.values()), k=steps):
             getattr(self, name)()
         self.close()

@@ -35,6 +35,9 @@ class Workload:
             if round_ == 2:
                 yield lambda: self.load(2, 10)
                 yield lambda: self.load(36, self.options["write_buffer_size"] // 2)  # two runs
+                yield lambda: self.delete_range(key(0), key(3))  # through the log
+                yield lambda: self.load(self.writes * 3, 0)
+                yield lambda: self.delete_range(key(10), key(999))  # and past it
             yield self.crash if round_ == 0 else self.close
             if round_ < 2:
                 yield self.open
@@ -45,7 +48,8 @@ class Workload:
     def write(self, sync, size=0):
         rng, state = self.rng, dict(self.states[self.acknowledged])
         self.states.append(state)
-        with self.db.write_batch(sync=sync) as batch:
+        begin = self.db.transaction if len(self.states) % 3 == 0 else self.db.write_batch
+        with begin(sync=sync) as batch:
             state[b"count"] = key(len(self.states)) + bytes(size)  # no two states are alike
             batch.put(b"count", state[b"count"])
             for _ in range(0 if size else rng.randint(1, 3)):
@@ -61,11 +65,18 @@ class Workload:
             self.durable = self.acknowledged
 
     def load(self, count, size):
-        names = self.rng.sample(range(40), count)
+        names = self.rng.sample(range(max(count, 40)), count)
         pairs = {key(it) * 12: key(len(self.states)) + bytes(size) for it in names}
         self.states.append({**self.states[self.acknowledged], **pairs})
         self.db.load(pairs)
         self.durable = self.acknowledged = len(self.states) - 1
+
+    def delete_range(self, start, stop):
+        state = self.states[self.acknowledged]
+        kept = {it: state[it] for it in state if it < start or it >= stop}
+        self.states.append(kept)
+        self.db.delete_range(start, stop)
+        self.acknowledged = len(self.states) - 1
 
     def compact(self):
         self.db.compact()

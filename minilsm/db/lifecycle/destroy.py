@@ -21,7 +21,13 @@ def destroy(path: str | os.PathLike[str]) -> None:
     and NotFoundError if there is none.
     """
     directory = Directory(path)
-    lock = lock_remains(directory, 0, lambda: require_remains(directory, beyond_doubt=True))
+    remove_files(directory, 0)
+    if not os.path.islink(directory.given):
+        fs.remove_dir_if_empty(directory.path)
+
+
+def remove_files(directory: Directory, timeout: float) -> None:
+    lock = lock_remains(directory, timeout, lambda: require_remains(directory, beyond_doubt=True))
     try:
         files = own_files(directory.files(), _next_file_number(directory))
         # CURRENT goes first, so that a half-destroyed database does not open as a smaller one.
@@ -37,8 +43,6 @@ def destroy(path: str | os.PathLike[str]) -> None:
         lock.release()
     if sys.platform == "win32":
         fs.remove(directory.lock)
-    if not os.path.islink(path):
-        fs.remove_dir_if_empty(directory.path)
 
 
 def _next_file_number(directory: Directory) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Final, Generic, TypeVar, final
 
 from mypy_extensions import i64
@@ -23,7 +24,8 @@ ITEMS: Final = 2
 class RangeIterator(Generic[_T]):
     """Streams a range as it was when the iterator was made.
 
-    It holds files and cached blocks until it is exhausted, closed or collected.
+    `in` looks through what is still to come, and consumes nothing. It holds files and cached
+    blocks until it is exhausted, closed or collected.
     """
 
     def __init__(
@@ -42,6 +44,8 @@ class RangeIterator(Generic[_T]):
         self._step: Final[i64] = PREV if reverse else NEXT
         self._yields: Final = yields
         self._prefix: Final = prefix  # only where the order does not keep a prefix together
+        self._stem = b""  # of a namespace,
+        self._loads: Callable[[bytes], Any] | None = None  # and its decoder
         self._started = False
         self._exhausted = False
 
@@ -53,7 +57,9 @@ class RangeIterator(Generic[_T]):
         while not self._exhausted and self._advance(scan):
             if self._prefix is None or scan.key.startswith(self._prefix):
                 result: Any
-                if self._yields == ITEMS:
+                if self._loads is not None:
+                    result = self._decoded(scan, self._loads)
+                elif self._yields == ITEMS:
                     result = (scan.key, scan.value)
                 else:
                     result = scan.key if self._yields == KEYS else scan.value
@@ -62,6 +68,52 @@ class RangeIterator(Generic[_T]):
         self._exhausted = True
         self.close()
         raise StopIteration
+
+    def __contains__(self, item: object) -> bool:
+        if self._exhausted:
+            return False
+        if self._yields == VALUES:
+            with self._rest(None) as values:
+                return any(it == item for it in values)
+        name: object = item
+        if self._yields == ITEMS:
+            if not isinstance(item, tuple) or len(item) != 2:
+                return False
+            name = item[0]
+        try:
+            key = self._stem + as_key(name)
+        except (TypeError, ValueError):
+            return False
+        with self._rest(key) as rest:
+            found: Any = next(rest, None)
+            if found is None or not rest._scan.extent()[0].version.order.equal(rest._scan.key, key):
+                return False
+        return not isinstance(item, tuple) or bool(found[1] == item[1])
+
+    def _rest(self, start: bytes | None) -> RangeIterator[_T]:
+        """What is still to come from `start` on, in ascending order."""
+        view, sequence, low, high = self._scan.extent()
+        order, last = view.version.order, self._scan.key
+        if self._started and self._step == PREV:
+            high = last
+        if start is not None and (low is None or order.compare(start, low) > 0):
+            low = start
+        lease, scan = self._lease.scan_too(view, sequence, low, high)
+        rest: RangeIterator[_T] = RangeIterator(lease, scan, low, False, self._yields, self._prefix)
+        rest._stem, rest._loads = self._stem, self._loads
+        if self._started and self._step == NEXT and (low is None or order.compare(low, last) <= 0):
+            rest._started, scan.key = True, last
+        return rest
+
+    def _within(self, stem: bytes, loads: Callable[[bytes], Any]) -> RangeIterator[Any]:
+        self._stem, self._loads = stem, loads
+        return self
+
+    def _decoded(self, scan: Scan, loads: Callable[[bytes], Any]) -> object:
+        if self._yields == VALUES:
+            return loads(scan.value)
+        key = scan.key[len(self._stem) :]
+        return key if self._yields == KEYS else (key, loads(scan.value))
 
     def _advance(self, scan: Scan) -> bool:
         if self._started:

@@ -25,6 +25,8 @@ SEEK_BEFORE: Final = 1
 NEXT: Final = 2
 PREV: Final = 3
 
+_CLOSED: Final = "the iterator is closed, or its database is, or belongs to a parent"
+
 
 @final
 class Scan(Resource):
@@ -70,12 +72,19 @@ class Scan(Resource):
         self.check_open()
         return self.valid
 
+    def extent(self) -> tuple[View, i64, bytes | None, bytes | None]:
+        """Its view, sequence number and bounds, to make another like it."""
+        view = self._view
+        if view is None or self.closed:
+            raise ClosedError(_CLOSED)
+        return view, self._max_tag >> 8, self._low, self._high
+
     def is_moving(self) -> bool:
         return self._lock.locked()
 
     def check_open(self) -> None:
         if self.closed:
-            raise ClosedError("the iterator is closed, or its database is, or belongs to a parent")
+            raise ClosedError(_CLOSED)
 
     def close(self) -> None:
         """Release the pins and the files. If a move is under way, it does so when it ends."""

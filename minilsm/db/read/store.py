@@ -210,6 +210,12 @@ class Lease:
         self._store: Final = store
         self._resource: Final = resource
 
+    def scan_too(
+        self, view: View, sequence: i64, low: bytes | None, high: bytes | None
+    ) -> tuple[Lease, Scan]:
+        scan = self._store.new_scan(view, sequence, low, high, True)
+        return Lease(self._owner, self._store, scan), scan
+
     def end(self) -> None:
         self._store.release(self._resource)
 

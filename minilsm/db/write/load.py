@@ -124,7 +124,7 @@ class Load:
         if self.count == 0:
             return
         if self._first == 0 and self._chunk.size <= self._store.options.write_buffer_size:
-            self._writer.locked(self._commit_small)
+            self._writer.in_turn(lambda: self._writer.locked(self._commit_small))
             return
         final = self._final
         if not self._runs and (final is None or self._continues()):
@@ -135,7 +135,7 @@ class Load:
             self._end_final()
             files = self._write([last, *map(self._read, self._runs)], self._new_output(False))
         self._chunk = MemTable(self._order, 0, 0)
-        self._writer.locked(lambda: self._commit_tables(files))
+        self._writer.in_turn(lambda: self._writer.locked(lambda: self._commit_tables(files)))
 
     def _next_sequence(self) -> i64:
         if self._first == 0:

@@ -42,6 +42,12 @@ class WriteBatch:
         """Add a deletion to the batch."""
         self._add(as_key(key), None)
 
+    def __setitem__(self, key: Data, value: Data) -> None:
+        self.put(key, value)
+
+    def __delitem__(self, key: Data) -> None:
+        self.delete(key)
+
     def __enter__(self) -> WriteBatch:
         if self._batch is not None:
             raise ValueError("the batch is already in a `with` block")

@@ -24,14 +24,15 @@ from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.log.batch import Batch, write_entry, write_header
 from minilsm.db.log.records import LONG_RECORD
 from minilsm.db.read.store import Store
+from minilsm.db.write.turns import Turn, is_committing, must_wait, own_turn
 from minilsm.errors import StorageError, UnsupportedError
 from minilsm.keys import MAX_SEQUENCE
 from minilsm.mutex import Mutex
 
 _T = TypeVar("_T")
 
-_QUANTUM: Final = 1 << 14  # bytes written between steps
-_WORK_PER_BYTE: Final = 8  # and as much again for each table that level 0 is past its trigger
+_QUANTUM: Final = 1 << 13  # bytes written between steps
+_WORK_PER_BYTE: Final = 16  # and as much again for each table that level 0 is past its trigger
 _IDLE_STEP: Final = 1 << 17
 
 
@@ -48,6 +49,7 @@ class Writer:
         self.scheduler: Final = scheduler
         self.arrivals: i64 = 0  # counts the callers that have asked for the lock
         self.stall_seconds = 0.0
+        self.turns: Final[list[Turn]] = []
         self.store: Final = store
         self._file_lock: Final = file_lock
         self._buffer_size: Final[i64] = store.options.write_buffer_size
@@ -69,6 +71,16 @@ class Writer:
         if not order.bytewise:  # once logged, a key that the comparator rejects would stay
             for new_key in [key] if batch is None else batch.keys:
                 order.compare(new_key, new_key)
+        if not self._write(key, value, batch, sync):
+            self._write_in_turn(key, value, batch, sync)
+
+    def _write_in_turn(
+        self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool
+    ) -> None:
+        self.in_turn(lambda: self._write(key, value, batch, sync))
+
+    def _write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> bool:
+        """False, with nothing done, if a transaction is open."""
         mutex = self._mutex
         thread = mutex.enter()
         self.arrivals += 1
@@ -76,6 +88,8 @@ class Writer:
         with mutex.lock:
             try:
                 mutex.holder = thread
+                if self.turns and must_wait(self.turns):
+                    return False
                 log = self.scheduler.log
                 if self._credit <= 0 or self._torn or log.broken() or self._closed:
                     self._make_room()
@@ -104,7 +118,29 @@ class Writer:
         if sync:
             log.sync(size)
         if worked:
+            self.emit()
+        return True
+
+    def in_turn(self, action: Callable[[], object]) -> None:
+        """Call it with no transaction open, or for the one that this thread is committing."""
+        turn = Turn(self.turns, False)
+        try:
+            if not is_committing(self.turns):
+                turn.wait(self.store)
+            action()
+        finally:
+            turn.end()
+        self.emit()
+
+    def emit(self) -> None:
+        """Log the messages, but not in a turn: a handler may be waiting for it to end."""
+        if not self.turns or own_turn(self.turns) is None:
             self.scheduler.versions.messages.emit()
+
+    def begin(self, turn: Turn) -> None:
+        """Wait until no other write can come before `turn` ends."""
+        turn.wait(self.store)
+        self.locked(lambda: None)
 
     def flush(self) -> None:
         self.locked(self._flush)
@@ -162,7 +198,7 @@ class Writer:
         try:
             return self._mutex.run(action)
         finally:
-            self.scheduler.versions.messages.emit()
+            self.emit()
 
     # The rest run under the lock.
 
@@ -228,7 +264,7 @@ class Writer:
             if self._torn or scheduler.log.broken():
                 self._flush()
             behind = max(len(scheduler.versions.current.levels[0]) - LEVEL0_TRIGGER + 1, 0)
-            scheduler.pay((self._quantum - self._credit) * _WORK_PER_BYTE * (1 + min(behind, 4)))
+            scheduler.pay((self._quantum - self._credit) * _WORK_PER_BYTE * (1 + min(behind, 2)))
             scheduler.drain_level0()
             if self.store.view.memtable.size >= self._buffer_size:
                 self._switch_memtable()

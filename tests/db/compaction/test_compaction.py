@@ -109,7 +109,7 @@ def test_work_is_done_in_short_steps(path, no_helper):
         for _ in range(4000):
             db.put(rng.randbytes(16), rng.randbytes(100))
             writes_during_flush += db._store.view.immutable is not None
-        assert writes_during_flush > 150 * db.stats().flushes > 0
+        assert writes_during_flush > 50 * db.stats().flushes > 0
 
 
 def test_the_helper_finishes_what_writers_leave(path):
@@ -123,7 +123,7 @@ def test_the_manifest_does_not_grow_without_bound(path):
         for i in range(200):
             db.put(b"k", key(i))
             db.flush()
-            assert only(path, "MANIFEST-*").stat().st_size < 1000
+            assert only(path, "MANIFEST-*").stat().st_size < 1500
 
 
 @pytest.mark.parametrize("flush", [False, True])

@@ -1,0 +1,54 @@
+"""Cutting the keys into ranges of about equal bytes, from the tables' indexes and the memtables."""
+
+from __future__ import annotations
+
+from typing import Final
+
+from minilsm.db.memtable import MemTable
+from minilsm.db.read.view import View
+from minilsm.db.version.edit import FileMeta
+from minilsm.table.reader import Table
+
+_PIECES_PER_PART: Final = 32
+
+Piece = tuple[bytes, int]  # so many bytes, from this key on
+Range = tuple[bytes | None, bytes | None]
+
+
+def split(view: View, parts: int) -> list[Range]:
+    order = view.version.order
+    pieces = _memory_pieces(view.memtable) + _memory_pieces(view.immutable)
+    small = sum(view.version.sizes) // (parts * _PIECES_PER_PART)
+    for level, files in enumerate(view.version.levels):
+        for file in files:
+            if level > 0 and file.size <= small:
+                pieces.append((file.smallest, int(file.size)))
+            else:
+                pieces += _table_pieces(view, file)
+    rank = order.sort_key()
+    pieces.sort(key=lambda it: rank(it[0]))
+    total = sum([size for _, size in pieces])
+    cuts: list[bytes] = []
+    passed = 0
+    for key, size in pieces:
+        if len(cuts) + 1 < parts and passed * parts >= (len(cuts) + 1) * total:
+            if order.compare(cuts[-1] if cuts else pieces[0][0], key) < 0:
+                cuts.append(key)
+        passed += size
+    bounds: list[bytes | None] = [None, *cuts, None]
+    return [(bounds[i], bounds[i + 1]) for i in range(len(cuts) + 1)]
+
+
+def _memory_pieces(memtable: MemTable | None) -> list[Piece]:
+    if memtable is None:
+        return []
+    entries = zip(memtable.keys.copy(), memtable.values.copy(), strict=False)
+    return [(key, len(key) + len(value)) for key, value in entries if value is not None]
+
+
+def _table_pieces(view: View, file: FileMeta) -> list[Piece]:
+    def blocks(table: Table) -> list[Piece]:
+        starts = [file.smallest, *table.index.keys]
+        return [(starts[i], int(table.sizes[i])) for i in range(len(table.sizes))]
+
+    return view.tables.with_table(file, blocks)

@@ -1,0 +1,165 @@
+"""The writing half of the API."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, Final, TypeVar, overload
+
+from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
+from minilsm.db.as_mapping import Base
+from minilsm.db.read.store import Store
+from minilsm.db.readable import Readable
+from minilsm.db.write.delete_range import delete_range
+from minilsm.db.write.load import Load
+from minilsm.db.write.transaction import Transaction
+from minilsm.db.write.turns import refuse_if_inside
+from minilsm.db.write.write_batch import WriteBatch
+from minilsm.db.write.writer import Writer
+from minilsm.errors import ReadOnlyError
+from minilsm.public import publish
+
+_T = TypeVar("_T")
+
+MISSING: Final = object()
+
+
+class Writable(Base):
+    """Threads may write at the same time."""
+
+    def __init__(self, store: Store, writer: Writer | None) -> None:
+        super().__init__(store, None)
+        self._writer: Final = writer
+
+    def put(self, key: Data, value: Data, sync: Flag = False) -> None:
+        """Set `key` to `value`.
+
+        Once this returns the write survives the death of the process. With sync=True it also
+        survives a power cut, and so does every write before it.
+        """
+        self._writable().write(as_key(key), as_value(value), None, bool(sync))
+
+    def delete(self, key: Data, sync: Flag = False) -> None:
+        """Remove `key`, if it is there. `sync` is as for put()."""
+        self._writable().write(as_key(key), None, None, bool(sync))
+
+    def __setitem__(self, key: Data, value: Data) -> None:
+        self.put(key, value)
+
+    def __delitem__(self, key: Data) -> None:
+        refuse_if_inside(self._writable().turns)
+        if key not in self:
+            raise KeyError(key)
+        self.delete(key)
+
+    def write_batch(self, sync: Flag = False) -> WriteBatch:
+        """Return a WriteBatch for a `with` block: all its writes are applied, or none."""
+        self._store.current_view()
+        return WriteBatch(self, self._writable(), bool(sync))
+
+    def load(
+        self,
+        pairs: Iterable[tuple[Data, Data]] | Mapping[Any, Any],
+        *,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> int:
+        """Write many (key, value) pairs, all or none, and return how many there were.
+
+        They may come in any order, and of two with one key the later wins. It is much quicker than
+        put(), needs little memory, and is durable when it returns. Other threads may read and write
+        meanwhile; the pairs count as written at the end. progress(done, total) is told of the
+        pairs, with a total of 0 until it is known.
+        """
+        refuse_if_inside(self._writable().turns)
+        total = len(pairs) if isinstance(pairs, list | tuple | dict) else 0
+        with Load(self._writable()) as load:
+            if progress is not None:
+                load.on_chunk = partial(_report, progress, load, total)
+            for key, value in pairs_of(pairs):
+                load.add(as_key(key), as_value(value))
+            load.commit()
+        if progress is not None:
+            progress(load.count, load.count)
+        return load.count
+
+    def transaction(self, sync: Flag = False) -> Transaction:
+        """Return a Transaction for a `with` block, to read and write with no write in between."""
+        self._store.current_view()
+        return Transaction(self, self._writable(), bool(sync))
+
+    def delete_range(
+        self, start: Data | None = None, stop: Data | None = None, prefix: Data | None = None
+    ) -> int:
+        """Remove the keys in [start, stop) that begin with `prefix`, all or none; return how many.
+
+        It reads them all, in bounded memory, while other writers wait.
+        """
+        if start is None and stop is None and prefix is None:
+            raise ValueError("give start, stop or prefix; to delete everything, call clear()")
+        writer = self._writable()
+        return delete_range(self, writer, as_bound(start), as_bound(stop), as_bound(prefix))
+
+    def clear(self) -> None:
+        """Remove every key, all or none."""
+        self.delete_range(prefix=b"")
+
+    def update(self, other: Any = (), /, **more: Data) -> None:
+        """Write a mapping or (key, value) pairs as one batch. For very many, see load()."""
+        with self.write_batch() as batch:
+            for source in (other, more):
+                for key, value in pairs_of(source):
+                    batch.put(key, value)
+
+    @overload
+    def pop(self, key: Data) -> bytes: ...
+
+    @overload
+    def pop(self, key: Data, default: _T) -> bytes | _T: ...
+
+    def pop(self, key: Data, default: object = MISSING) -> object:
+        """Remove `key` and return its value, or else `default` if given. It is atomic."""
+        with self.transaction() as tx:
+            value = tx.get(key)
+            if value is not None:
+                tx.delete(key)
+        if value is None and default is MISSING:
+            raise KeyError(key)
+        return default if value is None else value
+
+    def popitem(self) -> tuple[bytes, bytes]:
+        """Remove and return the first (key, value). It is atomic."""
+        with self.transaction() as tx, self.cursor() as cursor:
+            if not cursor.first():
+                raise KeyError("the database is empty")
+            item = cursor.key(), cursor.value()
+            tx.delete(item[0])
+        return item
+
+    def setdefault(self, key: Data, default: Data = b"") -> bytes:
+        """Return the value of `key`, first setting it to `default` if it has none. It is atomic."""
+        with self.transaction() as tx:
+            if key not in tx:
+                tx.put(key, default)
+            value = tx[key]
+        return value
+
+    def _writable(self) -> Writer:
+        if self._writer is None:
+            self._store.current_view()
+            raise ReadOnlyError("the database was opened with read_only=True")
+        return self._writer
+
+
+def _report(progress: Callable[[int, int], object], load: Load, total: int) -> None:
+    progress(load.count, total)
+
+
+def pairs_of(source: Any) -> Iterable[Any]:
+    """As dict() reads its argument."""
+    if isinstance(source, Mapping | Readable):
+        return source.items()
+    pairs: Iterable[Any] = source
+    return ((key, source[key]) for key in source.keys()) if hasattr(source, "keys") else pairs
+
+
+publish(Writable)

@@ -1,0 +1,126 @@
+"""Reading and then writing, with no other write in between."""
+
+from __future__ import annotations
+
+from _thread import get_ident
+from typing import Final, TypeVar, final, overload
+
+from minilsm.db.arguments import Data, as_key, as_value
+from minilsm.db.memtable import MemTable
+from minilsm.db.read.resource import refuse_copy
+from minilsm.db.readable import Readable
+from minilsm.db.write.turns import Turn
+from minilsm.db.write.write_batch import WriteBatch
+from minilsm.db.write.writer import Writer
+from minilsm.errors import ClosedError
+from minilsm.public import publish
+from minilsm.table.lookup import Lookup
+
+_T = TypeVar("_T")
+
+
+@final
+class _Open:
+    """A transaction between the start and the end of its block."""
+
+    def __init__(self, owner: Readable, writer: Writer, sync: bool) -> None:
+        self.turn: Final = Turn(writer.turns, True)
+        self.batch: Final = WriteBatch(owner, writer, sync).__enter__()
+        self.written: Final = MemTable(writer.store.order, 0, 0)
+
+    def __del__(self) -> None:
+        self.turn.end()
+
+
+@final
+class Transaction:
+    """Reads and writes that no other write comes between. It reads its own writes.
+
+    Leaving the `with` block normally applies them all; leaving it by an exception drops them.
+    Until then other writers wait, and readers see none of it.
+    """
+
+    def __init__(self, owner: Readable, writer: Writer, sync: bool) -> None:
+        self._owner: Final = owner
+        self._writer: Final = writer
+        self._sync: Final = sync
+        self._open: _Open | None = None
+
+    @overload
+    def get(self, key: Data, default: None = None) -> bytes | None: ...
+
+    @overload
+    def get(self, key: Data, default: _T) -> bytes | _T: ...
+
+    def get(self, key: Data, default: object = None) -> object:
+        """Return the value of `key`, or `default` if it has none."""
+        written = self._inside().written
+        lookup = Lookup(as_key(key), len(written.tags), True)
+        value = lookup.value if written.get(lookup) else self._owner._value(lookup.key, True)
+        return default if value is None else value
+
+    def put(self, key: Data, value: Data) -> None:
+        """Set `key` to `value`."""
+        self._add(as_key(key), as_value(value))
+
+    def delete(self, key: Data) -> None:
+        """Remove `key`, if it is there."""
+        self._add(as_key(key), None)
+
+    def __getitem__(self, key: Data) -> bytes:
+        value = self.get(key)
+        if value is None:
+            raise KeyError(key)
+        return value
+
+    def __setitem__(self, key: Data, value: Data) -> None:
+        self.put(key, value)
+
+    def __delitem__(self, key: Data) -> None:
+        if key not in self:
+            raise KeyError(key)
+        self.delete(key)
+
+    def __contains__(self, key: Data) -> bool:
+        return self.get(key) is not None
+
+    def __enter__(self) -> Transaction:
+        if self._open is not None:
+            raise ValueError("the transaction is already in a `with` block")
+        state = _Open(self._owner, self._writer, self._sync)
+        try:
+            self._writer.begin(state.turn)
+            self._open = state
+        except BaseException:
+            state.turn.end()
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        state = self._open
+        if state is not None:
+            try:
+                self._open = None
+                state.turn.thread, state.turn.is_committing = get_ident(), True
+                state.batch.__exit__(kind, error, traceback)
+            finally:
+                state.turn.end()
+            self._writer.emit()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        raise refuse_copy("a transaction")
+
+    def _inside(self) -> _Open:
+        if self._open is None:
+            raise ClosedError("a transaction works only inside `with db.transaction() as tx:`")
+        self._writer.store.current_view()
+        return self._open
+
+    def _add(self, key: bytes, value: bytes | None) -> None:
+        state = self._inside()
+        self._writer.store.order.compare(key, key)  # a comparator may reject it
+        state.batch._add(key, value)
+        state.written.add(key, len(state.written.tags) + 1, value)
+
+
+publish(Transaction)

@@ -1,0 +1,126 @@
+import logging
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from minilsm import DB, ClosedError, Comparator, Error
+
+from support.stores import TINY, contents, eventually, fill, key
+
+WRITES = {
+    "put": lambda db: db.put(b"k", b"other"),
+    "batch": lambda db: db.update(k=b"other"),
+    "load": lambda db: db.load({b"k": b"other"}),
+    "delete": lambda db: db.delete(b"k"),
+    "pop": lambda db: db.pop(b"k", None),
+    "delete_range": lambda db: db.delete_range(prefix=b"k"),
+}
+
+
+@pytest.fixture
+def restless():
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    yield
+    sys.setswitchinterval(interval)
+
+
+def on_threads(count, work):
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(work, range(count)))
+
+
+def test_eight_threads_count_to_the_exact_total(path, restless):
+    def count(thread):
+        for i in range(300):
+            with db.transaction() as tx:
+                tx[b"n"] = b"%d" % (int(tx.get(b"n", b"0")) + 1)
+            db.put(key(thread), key(i))
+
+    with DB.open(path, **TINY) as db:
+        on_threads(8, count)
+    assert contents(path) == {b"n": b"2400", **{key(it): key(299) for it in range(8)}}
+
+
+def test_each_item_is_popped_once_and_one_default_wins(db, restless):
+    db.update((key(i), b"") for i in range(800))
+    popped = on_threads(8, lambda _: [db.popitem()[0] for _ in range(100)])
+    assert sorted(it for its in popped for it in its) == [key(i) for i in range(800)]
+    seen = on_threads(8, lambda it: [db.setdefault(key(i), key(it)) for i in range(100)])
+    assert seen == [list(db.values())] * 8
+    taken = on_threads(8, lambda _: sum(db.pop(key(i), None) is not None for i in range(100)))
+    assert sum(taken) == 100
+
+
+def test_it_reads_its_own_writes_and_nobody_else_does(path):
+    folded = Comparator("folded", lambda a, b: (a.lower() > b.lower()) - (a.lower() < b.lower()))
+    with DB.open(path, comparator=folded) as db:
+        db.update(a=b"1", b=b"2")
+        with pytest.raises(KeyError), db.transaction() as tx:
+            tx[b"A"] = b"new"
+            del tx[b"b"]
+            assert (tx[b"a"], b"b" in tx, tx.get(b"b", 0)) == (b"new", False, 0)
+            assert on_threads(1, lambda _: dict(db)) == [dict(db)] == [{b"a": b"1", b"b": b"2"}]
+            del tx[b"b"]
+        assert dict(db) == {b"a": b"1", b"b": b"2"}
+        for outside in (tx, db.transaction()):
+            with pytest.raises(ClosedError, match="with"):
+                outside.put(b"k", b"lost")
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_other_writers_wait_and_ones_own_write_is_an_error(db, write):
+    with db.transaction() as tx:
+        tx[b"k"] = b"mine"
+        with pytest.raises(Error, match="transaction open"):
+            WRITES[write](db)
+        thread = threading.Thread(target=WRITES[write], args=(db,))
+        thread.start()
+        eventually(lambda: len(db._writer.turns) == 2)
+        assert b"k" not in db
+    thread.join()
+    assert db.get(b"k") == (b"other" if write in ("put", "batch", "load") else None)
+
+
+def test_closing_ends_the_wait_and_drops_the_transaction(db, path):
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ClosedError), db.transaction() as tx:
+        tx[b"k"] = b""
+        waiting = pool.submit(db.put, b"other", b"")
+        eventually(lambda: len(db._writer.turns) == 2)
+        db.close()
+        assert isinstance(waiting.exception(), ClosedError)
+    assert contents(path) == {}
+
+
+def test_a_forgotten_transaction_lets_others_go_on(db):
+    db.transaction().__enter__().put(b"k", b"")
+    db.put(b"other", b"")
+    assert list(db) == [b"other"]
+
+
+def test_nothing_is_logged_while_a_handler_could_be_waiting_for_the_turn(path, caplog, no_helper):
+    queued = []
+    caplog.set_level(logging.INFO, "minilsm")
+    with DB.open(path, **TINY) as db:
+        caplog.handler.addFilter(lambda record: queued.append(len(db._writer.turns)))
+        for i in range(400):
+            db.setdefault(key(i), bytes(50))
+        db.clear()
+    caplog.handler.filters.clear()
+    assert set(queued) == {0}
+
+
+@pytest.mark.parametrize("count", [10, 3000])
+def test_a_range_is_deleted_and_counted(path, count):
+    with DB.open(path, **TINY) as db:
+        model = fill(db, count + 10)
+        with db.snapshot() as before:
+            assert db.count(key(5), key(count + 5)) == count
+            assert db.delete_range(key(5), key(count + 5)) == count
+            assert (before.count(), db.count(), db.delete_range(prefix=b"x")) == (count + 10, 10, 0)
+        with pytest.raises(ValueError, match="clear"):
+            db.delete_range()
+    assert contents(path) == {k: v for k, v in model.items() if not key(5) <= k < key(count + 5)}
+    assert sum(it.stat().st_size for it in path.glob("*.ldb")) < 10_000

@@ -4,6 +4,9 @@ Only arguments, results and exceptions are translated here. plyvel's documentati
 It imports the public API and the leaves.
 """
 
+import sys
+
+from minilsm.plyvel import _plyvel as _plyvel
 from minilsm.plyvel.batch import WriteBatch as WriteBatch
 from minilsm.plyvel.db import DB, destroy_db, repair_db
 from minilsm.plyvel.db import PrefixedDB as PrefixedDB
@@ -24,7 +27,16 @@ __all__ = [
 ]
 
 __version__ = "1.5.1"  # of the plyvel whose API this is
-__leveldb_version__ = "1.22"  # of the LevelDB whose files it is tested against
+__leveldb_version__ = _plyvel.__leveldb_version__
+
+
+def install() -> None:
+    """Make `import plyvel` give this module. Call it before anything imports plyvel."""
+    adapter = sys.modules[__name__]
+    if sys.modules.get("plyvel") not in (None, adapter):
+        raise RuntimeError("plyvel has been imported already; call install() before that import")
+    sys.modules.update({"plyvel": adapter, "plyvel._plyvel": _plyvel})
+
 
 publish(*map(globals().get, __all__), home=__name__)
 publish(*DB.__mro__[:-1], WriteBatch, PrefixedDB, Snapshot, Iterator, RawIterator, home=__name__)

@@ -71,7 +71,7 @@ class _Writer(Reader):
 
 
 class DB(_Writer, _Closing):
-    """plyvel.DB."""
+    """plyvel.DB. With read_only=True, which plyvel lacks, it opens beside a writer."""
 
     def __init__(
         self,
@@ -79,15 +79,17 @@ class DB(_Writer, _Closing):
         *,
         create_if_missing: bool = False,
         error_if_exists: bool = False,
+        read_only: bool = False,
         **options: Any,
     ) -> None:
-        check_flags(create_if_missing, error_if_exists)
+        check_flags(create_if_missing, error_if_exists, read_only)
         self._name = name
         self._db = call(
             minilsm.DB.open,
             as_path(name),
             create_if_missing=bool(create_if_missing),
             error_if_exists=bool(error_if_exists),
+            read_only=bool(read_only),
             **translate_options(**options),
         )
         super().__init__(self._db, options.get("comparator"), None)

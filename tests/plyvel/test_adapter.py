@@ -7,6 +7,8 @@ import pytest
 
 from minilsm import plyvel as adapter
 
+from support.stores import run_script
+
 WRONG = [None, "text", 3, bytearray(b"a"), memoryview(b"abcd")[::2], array.array("B", b"xy")]
 FLAGS = {
     "get": ["verify_checksums", "fill_cache"],
@@ -126,6 +128,8 @@ def test_the_same_calls_give_the_same_results(tmp_path, disk, plyvel, seed):
         {"comparator": 1, "comparator_name": b"n"},
         {"comparator": folded, "comparator_name": "n"},
         {"unknown": 1},
+        {"lru_cache_size": 64e6, "write_buffer_size": 1e6, "block_size": 4096.5},
+        {"block_size": "4096"},
     ],
 )
 def test_options(tmp_path, plyvel, options):
@@ -162,3 +166,31 @@ def test_opening_repairing_and_destroying(tmp_path, plyvel):
         yield [issubclass(module.IOError, it) for it in (module.Error, OSError)]
 
     assert list(story(adapter)) == list(story(plyvel))
+
+
+def test_it_reads_beside_a_writer(db, path):
+    db.put(b"k", b"v")
+    with pytest.raises(adapter._plyvel.IOError, match="read-only"):
+        adapter.DB(str(path))
+    with adapter.DB(str(path), read_only=True) as reader, pytest.raises(adapter.Error):
+        assert list(reader) == [(b"k", b"v")]
+        reader.put(b"k", b"")
+
+
+def test_the_private_module_has_plyvels_names(plyvel):
+    names = {it for it in dir(plyvel._plyvel) if it[0].isupper() or it.endswith("_db")}
+    assert names - {"BaseIterator"} == set(adapter._plyvel.__all__)
+
+
+def test_install_makes_it_plyvel():
+    script = (
+        "import minilsm.plyvel as ours; ours.install(); ours.install()\n"
+        "import plyvel._plyvel; from plyvel._plyvel import DB, IOError\n"
+        "print(plyvel is ours, DB is ours.DB, plyvel._plyvel.IOError is ours.IOError)"
+    )
+    assert run_script(script) == "True True True\n"
+
+
+def test_install_refuses_to_leave_two_plyvels(plyvel):
+    with pytest.raises(RuntimeError, match="already"):
+        adapter.install()

@@ -10,6 +10,7 @@ import click
 import minilsm
 from minilsm.cli.common import (
     database,
+    escaped_option,
     hex_option,
     json_option,
     progress_bar,
@@ -17,6 +18,7 @@ from minilsm.cli.common import (
     to_bytes,
 )
 from minilsm.cli.text import counted, readable_size, show, show_json
+from minilsm.formats.escapes import unescape
 
 _Curves = dict[str, list[tuple[int, float]]]
 
@@ -25,16 +27,17 @@ _WORTH_A_ROW_CACHE = 0.9  # it has to save a tenth of the block reads
 _BAR_WIDTH = 24
 
 
-def _spool_keys(source: IO[bytes], spool: IO[bytes], in_hex: bool) -> int:
+def _spool_keys(source: IO[bytes], spool: IO[bytes], in_hex: bool, escaped: bool) -> int:
     import marshal
 
     from minilsm.formats.lines import Lines
 
     count = 0
-    for number, line in enumerate(Lines(source, None), 1):
+    for number, line in enumerate(Lines(source, "", None), 1):
         if text := line.rstrip("\r\n"):
             try:
-                spool.write(marshal.dumps(to_bytes(text, True) if in_hex else text.encode()))
+                key = to_bytes(text, True, escaped) if in_hex else text.encode()
+                spool.write(marshal.dumps(unescape(key) if escaped else key))
             except ValueError as error:
                 raise ValueError(f"line {number}: {error}") from None
             count += 1
@@ -88,9 +91,16 @@ def _plot(figure: Any, curves: _Curves, file: str) -> None:
 @click.option("--memory", default="8MiB", show_default=True, metavar="SIZE", help="For caches.")
 @click.option("--plot", metavar="FILE", help="Draw the curves as an image, with matplotlib.")
 @hex_option
+@escaped_option
 @json_option
 def advise(
-    path: str, keys_file: str, memory: str, plot: str | None, in_hex: bool, as_json: bool
+    path: str,
+    keys_file: str,
+    memory: str,
+    plot: str | None,
+    in_hex: bool,
+    escaped: bool,
+    as_json: bool,
 ) -> None:
     """Size the caches by replaying a file of keys.
 
@@ -112,7 +122,7 @@ def advise(
     if total == 0:
         raise ValueError("--memory must be more than 0")
     with click.open_file(keys_file, "rb") as source, tempfile.TemporaryFile() as spool:
-        if not (count := _spool_keys(source, spool, in_hex)):
+        if not (count := _spool_keys(source, spool, in_hex, escaped)):
             raise ValueError(f"{keys_file} has no keys")
         settings, curves = [], None
         with progress_bar("replaying") as progress:

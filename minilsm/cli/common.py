@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import click
 
 import minilsm
+from minilsm.cli.text import tell
+from minilsm.formats.escapes import looks_escaped, unescape
 
 MISSING_KEY = 1
 BAD_USAGE = 2
@@ -23,7 +25,25 @@ _BAR_STEPS = 1000
 
 database = click.argument("path", metavar="DB", type=click.Path(readable=False))
 hex_option = click.option("--hex", "in_hex", is_flag=True, help="Keys and values are in hex.")
+escaped_option = click.option(
+    "--escaped", is_flag=True, help="Read backslash escapes, as scan prints them."
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def format_option(*forms: str) -> Callable[[_F], _F]:
+    text = "[default: by the file's ending]"
+    return click.option("--format", "form", type=click.Choice(forms), help=text)
+
+
+def range_options(command: _F) -> _F:
+    for option in (
+        click.option("--stop", metavar="KEY", help="Only keys before this one."),
+        click.option("--start", metavar="KEY", help="Only keys from this one on."),
+        click.option("--prefix", metavar="KEY", help="Only keys that begin with this."),
+    ):
+        command = option(command)
+    return command
 
 
 def write_options(command: _F) -> _F:
@@ -54,18 +74,26 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def to_bytes(text: str, in_hex: bool) -> bytes:
+def to_bytes(text: str, in_hex: bool, escaped: bool) -> bytes:
     """An argument's own bytes, whatever the locale made of them."""
     if not in_hex:
-        return os.fsencode(text)
+        return unescape(os.fsencode(text)) if escaped else os.fsencode(text)
+    if escaped:
+        raise ValueError("give --hex or --escaped, not both")
     try:
         return bytes.fromhex(text)
     except ValueError:
         raise ValueError(f"{text[:40]!r} is not hex: expected pairs of the digits 0-9a-f") from None
 
 
-def to_bound(text: str | None, in_hex: bool) -> bytes | None:
-    return None if text is None else to_bytes(text, in_hex)
+def to_bound(text: str | None, in_hex: bool, escaped: bool) -> bytes | None:
+    return None if text is None else to_bytes(text, in_hex, escaped)
+
+
+def hint_at_escapes(escaped: bool, *typed: str | None) -> None:
+    """For when nothing was found under these keys."""
+    if not escaped and any(looks_escaped(it or "") for it in typed):
+        tell("minilsm: nothing found as typed; for a key as scan prints it, pass --escaped")
 
 
 def refreshing(db: minilsm.DB, read: Callable[[], _T]) -> _T:

@@ -11,11 +11,13 @@ from typing import Any, NoReturn
 import click
 
 import minilsm
-from minilsm.cli import advice, inspection, keys, maintenance, transfer
+from minilsm.build import SLOWDOWN
+from minilsm.cli import advice, exporting, importing, inspection, keys, maintenance
 from minilsm.cli.common import BAD_USAGE, STORE_ERROR
 from minilsm.cli.text import tell
 
 _INTERRUPTED = 130
+_BUILD = "compiled" if minilsm.COMPILED else f"interpreted, so {SLOWDOWN}"
 
 
 def _fail(message: object, code: int) -> NoReturn:
@@ -58,7 +60,8 @@ def _warnings_shown() -> Iterator[None]:
 
     class Handler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            tell(f"minilsm: warning: {record.getMessage()}")
+            if record.name != "minilsm.build" or sys.stderr.isatty():  # scripts would repeat it
+                tell(f"minilsm: warning: {record.getMessage()}")
 
     logger, handler = logging.getLogger("minilsm"), Handler(logging.WARNING)
     logger.addHandler(handler)
@@ -75,13 +78,19 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         with _exit_codes(), _warnings_shown():
-            return super().invoke(ctx)
+            try:
+                return super().invoke(ctx)
+            except click.NoSuchOption as error:
+                if error.possibilities:
+                    raise
+                hint = "Put -- before a key or value that begins with a dash."
+                raise click.UsageError(f"{error.format_message()}\n{hint}", error.ctx) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(
     minilsm.__version__,
-    message=f"minilsm %(version)s ({'compiled' if minilsm.COMPILED else 'interpreted'})",
+    message=f"minilsm %(version)s ({_BUILD})",
 )
 def commands() -> None:
     """Read, write and look into LevelDB-format databases.
@@ -94,7 +103,7 @@ def commands() -> None:
     """
 
 
-for _module in (keys, inspection, advice, maintenance, transfer):
+for _module in (keys, inspection, advice, maintenance, importing, exporting):
     for _command in _module.COMMANDS:
         commands.add_command(_command)
 

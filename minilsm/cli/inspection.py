@@ -13,8 +13,10 @@ from minilsm.cli.common import (
     MISSING_KEY,
     STORE_ERROR,
     database,
+    escaped_option,
     given,
     hex_option,
+    hint_at_escapes,
     json_option,
     refreshing,
     to_bound,
@@ -82,15 +84,18 @@ def _describe(step: Step) -> str:
 @click.option("--cache-size", "block_cache_size", metavar="SIZE", help="[default: 8MiB]")
 @click.option("--row-cache-size", metavar="SIZE", help="[default: none]")
 @hex_option
+@escaped_option
 @json_option
-def explain(path: str, key: str, repeat: int, in_hex: bool, as_json: bool, **options: Any) -> None:
+def explain(
+    path: str, key: str, repeat: int, in_hex: bool, escaped: bool, as_json: bool, **options: Any
+) -> None:
     """Show each step of a real lookup of KEY.
 
     \b
     Example, with cold caches and then warm ones:
       minilsm explain demo greeting --repeat 2
     """
-    key_bytes = to_bytes(key, in_hex)
+    key_bytes = to_bytes(key, in_hex, escaped)
     with minilsm.DB.open(path, read_only=True, **given(options)) as db:
         lookups = [refreshing(db, lambda: db.explain(key_bytes)) for _ in range(repeat)]
     sizes = [None if it.value is None else len(it.value) for it in lookups]
@@ -108,6 +113,7 @@ def explain(path: str, key: str, repeat: int, in_hex: bool, as_json: bool, **opt
             for step in lookup.steps:
                 show(_describe(step))
     if sizes[-1] is None:
+        hint_at_escapes(escaped, key)
         sys.exit(MISSING_KEY)
 
 
@@ -156,8 +162,9 @@ def _as_json(record: minilsm.Record) -> str:
 @database
 @click.argument("key", required=False)
 @hex_option
+@escaped_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
-def history(path: str, key: str | None, in_hex: bool, as_json: bool) -> None:
+def history(path: str, key: str | None, in_hex: bool, escaped: bool, as_json: bool) -> None:
     """List every version on the disk, deleted ones too.
 
     Each line has the state (live, old or deletion), sequence number, file and offset, key and
@@ -167,8 +174,8 @@ def history(path: str, key: str | None, in_hex: bool, as_json: bool) -> None:
     Example:
       minilsm history demo greeting
     """
-    found, top = False, os.path.realpath(path)
-    for it in minilsm.history(path, to_bound(key, in_hex)):
+    found, top = False, os.path.realpath(path if os.path.exists(path) else os.path.expanduser(path))
+    for it in minilsm.history(path, to_bound(key, in_hex, escaped)):
         found = True
         if as_json:
             show(_as_json(it))
@@ -179,6 +186,7 @@ def history(path: str, key: str | None, in_hex: bool, as_json: bool) -> None:
         show("\t".join([state, str(it.sequence), place, *data]))
     if key is not None and not found:
         tell("minilsm: no version of that key is on the disk")
+        hint_at_escapes(escaped, key)
         sys.exit(MISSING_KEY)
 
 

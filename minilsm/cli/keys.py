@@ -1,4 +1,4 @@
-"""put, get, delete and scan."""
+"""put, get, delete, scan and count."""
 
 from __future__ import annotations
 
@@ -12,25 +12,33 @@ import minilsm
 from minilsm.cli.common import (
     MISSING_KEY,
     database,
+    escaped_option,
     given,
     hex_option,
+    hint_at_escapes,
+    range_options,
     refreshing,
     to_bound,
     to_bytes,
     write_options,
 )
-from minilsm.cli.text import show, tell
-from minilsm.formats.escapes import escape
+from minilsm.cli.text import counted, show, tell
+from minilsm.formats.escapes import escape, looks_escaped, unescape
+
+_RANGE = ("start", "stop", "prefix")
 
 
-def _standard_input(in_hex: bool) -> bytes:
-    limit = minilsm.MAX_VALUE_SIZE * (2 if in_hex else 1)
+def _standard_input(in_hex: bool, escaped: bool) -> bytes:
+    limit = minilsm.MAX_VALUE_SIZE * (2 if in_hex else 4 if escaped else 1)
     data = bytearray()
-    while chunk := sys.stdin.buffer.read(1 << 20):
+    stream: Any = sys.stdin.buffer
+    while chunk := stream.read1(1 << 20):  # read() would swallow a terminal's Ctrl-D
         data += chunk
         if len(data) > limit:
             raise ValueError(f"the value is over the limit of {minilsm.MAX_VALUE_SIZE} bytes")
-    return to_bytes(data.decode("latin-1"), True) if in_hex else bytes(data)
+    if in_hex:
+        return to_bytes(data.decode("latin-1"), True, escaped)
+    return unescape(bytes(data)) if escaped else bytes(data)
 
 
 @click.command()
@@ -38,8 +46,9 @@ def _standard_input(in_hex: bool) -> bytes:
 @click.argument("key")
 @click.argument("value")
 @hex_option
+@escaped_option
 @write_options
-def put(path: str, key: str, value: str, in_hex: bool, **options: Any) -> None:
+def put(path: str, key: str, value: str, in_hex: bool, escaped: bool, **options: Any) -> None:
     """Set KEY to VALUE, creating the database if need be.
 
     A VALUE of - is read from standard input. The write is synced.
@@ -48,8 +57,10 @@ def put(path: str, key: str, value: str, in_hex: bool, **options: Any) -> None:
     Example:
       minilsm put demo photo - < photo.jpg
     """
-    key_bytes = to_bytes(key, in_hex)
-    value_bytes = _standard_input(in_hex) if value == "-" else to_bytes(value, in_hex)
+    key_bytes = to_bytes(key, in_hex, escaped)
+    value_bytes = (
+        _standard_input(in_hex, escaped) if value == "-" else to_bytes(value, in_hex, escaped)
+    )
     with minilsm.DB.open(path, **given(options)) as db:
         db.put(key_bytes, value_bytes, sync=True)
 
@@ -58,8 +69,9 @@ def put(path: str, key: str, value: str, in_hex: bool, **options: Any) -> None:
 @database
 @click.argument("key")
 @hex_option
+@escaped_option
 @click.option("--raw", is_flag=True, help="Write the value's exact bytes and no newline.")
-def get(path: str, key: str, in_hex: bool, raw: bool) -> None:
+def get(path: str, key: str, in_hex: bool, escaped: bool, raw: bool) -> None:
     """Print the value of KEY and a newline.
 
     On a terminal, control characters are escaped.
@@ -68,11 +80,12 @@ def get(path: str, key: str, in_hex: bool, raw: bool) -> None:
     Example:
       minilsm get demo photo --raw > photo.jpg
     """
-    key_bytes = to_bytes(key, in_hex)
+    key_bytes = to_bytes(key, in_hex, escaped)
     with minilsm.DB.open(path, read_only=True) as db:
         value = refreshing(db, lambda: db.get(key_bytes))
     if value is None:
         tell(f"minilsm: no such key: {escape(key_bytes, in_hex)}")
+        hint_at_escapes(escaped, key)
         sys.exit(MISSING_KEY)
     if raw:
         sys.stdout.buffer.write(value)
@@ -84,37 +97,54 @@ def get(path: str, key: str, in_hex: bool, raw: bool) -> None:
 
 @click.command()
 @database
-@click.argument("key")
+@click.argument("key", required=False)
+@range_options
 @hex_option
+@escaped_option
 @write_options
-def delete(path: str, key: str, in_hex: bool, **options: Any) -> None:
-    """Remove KEY, if it is there. The write is synced.
+def delete(path: str, key: str | None, in_hex: bool, escaped: bool, **options: Any) -> None:
+    """Remove KEY if it is there, or a range of keys.
+
+    The write is synced. A range goes all or not at all, and its keys are counted.
 
     \b
     Example:
-      minilsm delete demo photo
+      minilsm delete demo --prefix session:
     """
-    key_bytes = to_bytes(key, in_hex)
+    typed = [options.pop(name) for name in _RANGE]
+    if (key is None) == (typed == [None] * 3):
+        raise click.UsageError("give KEY, or else --prefix, --start or --stop")
+    if key is None and not any(typed) and typed[1] is None:  # as from an unset $NAME
+        raise ValueError("an empty bound would delete every key; for that, run `minilsm destroy`")
+    name, *bounds = (to_bound(it, in_hex, escaped) for it in (key, *typed))
     with minilsm.DB.open(path, create_if_missing=False, **given(options)) as db:
-        db.delete(key_bytes, sync=True)
+        if name is None:
+            found = db.delete_range(*bounds)
+        else:
+            found = not looks_escaped(key or "") or name in db
+            db.delete(name, sync=True)
+    if name is None:
+        show(f"deleted {counted(found, 'key')}")
+    if not found:
+        hint_at_escapes(escaped, key, *typed)
 
 
 @click.command()
 @database
-@click.option("--prefix", metavar="KEY", help="Only keys that begin with this.")
-@click.option("--start", metavar="KEY", help="Only keys from this one on.")
-@click.option("--stop", metavar="KEY", help="Only keys before this one.")
+@range_options
 @click.option("--reverse", is_flag=True, help="Last key first.")
-@click.option("--limit", type=click.IntRange(0, sys.maxsize), metavar="N", help="At most N keys.")
+@click.option("--limit", type=click.IntRange(0), metavar="N", help="At most N keys.")
+@click.option("--keys-only", is_flag=True, help="Leave out the values.")
 @hex_option
+@escaped_option
 def scan(
     path: str,
-    prefix: str | None,
-    start: str | None,
-    stop: str | None,
     reverse: bool,
     limit: int | None,
+    keys_only: bool,
     in_hex: bool,
+    escaped: bool,
+    **typed: str | None,
 ) -> None:
     """Print keys and values in order, with a tab between.
 
@@ -124,11 +154,35 @@ def scan(
     Example:
       minilsm scan demo --prefix user: --limit 10
     """
-    low, high, stem = (to_bound(it, in_hex) for it in (start, stop, prefix))
+    low, high, stem = (to_bound(typed[it], in_hex, escaped) for it in _RANGE)
+    found = limit == 0
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
         items = snapshot.items(low, high, stem, reverse, fill_cache=False)
-        for key, value in itertools.islice(items, limit):
-            show(f"{escape(key, in_hex)}\t{escape(value, in_hex)}")
+        for item in itertools.islice(items, limit and min(limit, sys.maxsize)):
+            found = True
+            show("\t".join([escape(it, in_hex) for it in item[: 1 if keys_only else 2]]))
+    if not found:
+        hint_at_escapes(escaped, *typed.values())
 
 
-COMMANDS = (put, get, delete, scan)
+@click.command()
+@database
+@range_options
+@hex_option
+@escaped_option
+def count(path: str, in_hex: bool, escaped: bool, **typed: str | None) -> None:
+    """Print how many keys there are. It reads them all.
+
+    \b
+    Example:
+      minilsm count demo --prefix user:
+    """
+    bounds = [to_bound(typed[it], in_hex, escaped) for it in _RANGE]
+    with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
+        found = snapshot.count(*bounds)
+    show(str(found))
+    if not found:
+        hint_at_escapes(escaped, *typed.values())
+
+
+COMMANDS = (put, get, delete, scan, count)

@@ -30,7 +30,7 @@ def _show_problems(report: minilsm.Report) -> None:
 
 
 def _extent(report: minilsm.Report) -> str:
-    return f"{counted(report.entries, 'entry', 'entries')} in {counted(report.files, 'file')}"
+    return f"{counted(report.entries, 'version')} in {counted(report.files, 'file')}"
 
 
 @click.command()
@@ -53,9 +53,10 @@ def compact(path: str, **options: Any) -> None:
 @database
 @json_option
 def verify(path: str, as_json: bool) -> None:
-    """Check every checksum, key order and level, and list all problems.
+    """Check the whole database, and list all problems.
 
-    Changes nothing. The exit status is 3 if there is a problem.
+    It checks every checksum, key order and level, and changes nothing.
+    The exit status is 3 if there is a problem.
 
     \b
     Example:
@@ -81,9 +82,9 @@ def verify(path: str, as_json: bool) -> None:
 @database
 @write_options
 def repair(path: str, **options: Any) -> None:
-    """Rebuild a damaged database from what is readable, and list what was lost.
+    """Rebuild a damaged database from what is readable.
 
-    It deletes nothing: the old files move to DB/lost.
+    It lists what was lost, and deletes nothing: the old files move to DB/lost.
 
     \b
     Example:
@@ -107,9 +108,9 @@ def repair(path: str, **options: Any) -> None:
 @database
 @click.argument("target", type=click.Path(readable=False))
 def backup(path: str, target: str) -> None:
-    """Make a consistent copy in the new directory TARGET, even beside a writer.
+    """Make a consistent copy in the new directory TARGET.
 
-    On the same file system, tables are hard links to the originals.
+    It may run beside a writer. On the same file system, tables are hard links to the originals.
 
     \b
     Example:
@@ -117,6 +118,8 @@ def backup(path: str, target: str) -> None:
     """
     with minilsm.DB.open(path, read_only=True) as db:
         refreshing(db, lambda: db.checkpoint(target))
+    with minilsm.DB.open(target, read_only=True) as copy:
+        show(f"copied {readable_size(copy.approximate_size())} to {escape_text(target)}")
 
 
 @click.command()

@@ -7,12 +7,16 @@ import re
 from collections.abc import Iterable
 from typing import IO, NoReturn
 
-from minilsm.formats.delimited import MAX_CELL
+from minilsm.formats.cells import MAX_CELL
 from minilsm.formats.escapes import escape, escape_text
 
 # What starts a formula, in full width too and after blanks. A plain number is no formula.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?")
+
+
+def is_formula(cell: str) -> bool:
+    return bool(_FORMULA.match(cell)) and not _NUMBER.fullmatch(cell)
 
 
 class _Encoder:
@@ -59,7 +63,7 @@ def write_delimited(
             _refuse(key, "is empty, and would be a blank row")
         cells = [_cell(key, key), _cell(key, value)]
         for i, cell in enumerate(cells):
-            if not exact and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell):
+            if not exact and is_formula(cell):
                 cells[i] = f"'{cell}"
                 guarded += 1
         writer.writerow(cells)

@@ -1,6 +1,10 @@
 """Backslash escapes, by which any bytes reach a terminal as inert text."""
 
+import re
+
 _NAMED = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
+_MEANINGS = {name.encode(): character.encode() for character, name in _NAMED.items()}
+_ESCAPE = r"\\(?:x[0-9a-fA-F]{2}|[\\tnr])"
 
 
 def _escape_character(character: str) -> str:
@@ -21,3 +25,18 @@ def escape_text(text: str, keep: str = "") -> str:
 
 def escape(data: bytes, in_hex: bool = False, keep: str = "") -> str:
     return data.hex() if in_hex else escape_text(data.decode(errors="surrogateescape"), keep)
+
+
+def looks_escaped(text: str) -> bool:
+    """Whether it has backslashes, and each begins an escape."""
+    return "\\" in text and "\\" not in re.sub(_ESCAPE, "", text)
+
+
+def _meaning(match: re.Match[bytes]) -> bytes:
+    if match[0] == b"\\":
+        raise ValueError(r"a backslash must begin \xNN, \t, \n, \r or \\")
+    return _MEANINGS.get(match[0]) or bytes([int(match[0][2:], 16)])
+
+
+def unescape(text: bytes) -> bytes:
+    return re.sub(rf"{_ESCAPE}|\\".encode(), _meaning, text) if b"\\" in text else text

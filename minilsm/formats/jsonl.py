@@ -5,10 +5,16 @@ from __future__ import annotations
 import base64
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from json.encoder import encode_basestring, encode_basestring_ascii
 from typing import IO, Any
 
-from minilsm.formats.lines import Row
+from minilsm.formats.hints import Hints, Notices, Row
+from minilsm.formats.lines import MARK
+
+
+class _Number(str):
+    """As it was written."""
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -18,34 +24,86 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _field(record: dict[str, Any], name: str) -> bytes:
+DECODER = json.JSONDecoder(
+    object_pairs_hook=_object, parse_int=_Number, parse_float=_Number, parse_constant=_Number
+)
+
+
+def _json_text(value: Any) -> str:
+    if isinstance(value, dict):
+        fields = [f"{encode_basestring(name)}:{_json_text(it)}" for name, it in value.items()]
+        return f"{{{','.join(fields)}}}"
+    if isinstance(value, list):
+        return f"[{','.join([_json_text(it) for it in value])}]"
+    return value if isinstance(value, _Number) else json.dumps(value, ensure_ascii=False)
+
+
+def as_bytes(name: str, value: Any) -> bytes:
+    """A string's own text, and anything else as JSON."""
+    try:
+        return (value if isinstance(value, str) else _json_text(value)).encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"{name!r} is not valid Unicode") from None
+
+
+def _field(record: dict[str, Any], name: str, option: str) -> bytes:
     encoded = f"{name}_base64"
     if (name in record) == (encoded in record):
-        raise ValueError(f'expected exactly one of the fields "{name}" and "{encoded}"')
-    used = name if name in record else encoded
-    text = record[used]
-    if not isinstance(text, str):
-        raise ValueError(f'"{used}" is not a string; put it in quotes, as nothing is retyped')
-    try:
-        return text.encode() if used == name else base64.b64decode(text, validate=True)
-    except ValueError:
         raise ValueError(
-            f'"{used}" is not valid {"Unicode" if used == name else "base64"}'
-        ) from None
+            f'expected exactly one of the fields "{name}" and "{encoded}"; {option} names another'
+        )
+    if name in record:
+        return as_bytes(name, record[name])
+    try:
+        if type(record[encoded]) is str:
+            return base64.b64decode(record[encoded], validate=True)
+    except ValueError:
+        pass
+    raise ValueError(f'"{encoded}" is not valid base64')
 
 
-def read_jsonl(lines: Iterable[str], key_name: str, value_name: str) -> Iterator[Row]:
-    decode = json.JSONDecoder(object_pairs_hook=_object).decode
+def read_record(line: int, record: Any, hints: Hints, notices: Notices) -> Row:
+    if not isinstance(record, dict):
+        raise ValueError("expected a JSON object")
+    key_name, value_name = hints.key_column or "key", hints.value_column or "value"
+    if record.get(key_name, "") is None:
+        raise ValueError(f'"{key_name}" is null, which is no key')
+    key = _field(record, key_name, "--key-column")
+    if hints.whole_row:
+        return line, key, as_bytes("the row", record)
+    if record.get(value_name, "") is None:
+        notices.setdefault("null", f"line {line}: a null was stored as the text null")
+    return line, key, _field(record, value_name, "--value-column")
+
+
+@contextmanager
+def at_line(line: int) -> Iterator[None]:
+    """For a whole document, in which the decoder counts lines itself."""
+    try:
+        yield
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}: not JSON ({_cause(error)})") from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"line {line}: {error}") from None
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    return f"{error.msg}, column {error.colno}"
+
+
+def read_jsonl(lines: Iterable[str], hints: Hints, notices: Notices) -> Iterator[Row]:
     for number, line in enumerate(lines, 1):
         if not line or line.isspace():
             continue
         try:
-            record = decode(line.removeprefix("\ufeff"))  # files joined with cat have several
+            record = DECODER.decode(line.removeprefix(MARK))  # files joined with cat have several
             if not isinstance(record, dict):
-                raise ValueError("expected one JSON object a line")
-            row = number, _field(record, key_name), _field(record, value_name)
+                raise ValueError(
+                    "expected one JSON object a line; for an array, pass --format json"
+                )
+            row = read_record(number, record, hints, notices)
         except json.JSONDecodeError as error:
-            cause = f"{error.msg}, column {error.colno}"
+            cause = _cause(error)
             raise ValueError(f"line {number}: expected one JSON object a line ({cause})") from None
         except (ValueError, RecursionError) as error:
             raise ValueError(f"line {number}: {error}") from None

@@ -6,10 +6,14 @@ import codecs
 import io
 import itertools
 import re
+import sys
 from collections.abc import Iterator
-from typing import IO, Any
+from functools import cached_property
+from typing import IO
 
-Row = tuple[int, bytes, bytes]  # line number, key, value
+from minilsm.formats.containers import unpacked
+
+MARK = "\ufeff"
 
 _MARKS = (  # UTF-32's first, because its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -18,7 +22,8 @@ _MARKS = (  # UTF-32's first, because its little-endian mark begins with UTF-16'
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = {b"PK\x03\x04": "a zip or .xlsx file", b"\x1f\x8b\x08": "compressed with gzip"}
+_MAX_LINE = 7 << 30  # characters: the largest key and value, all in JSON's escapes
+_MEMORY_PER_CHARACTER = 4
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 1 << 20
 
@@ -27,27 +32,19 @@ _UNDECODABLE = re.compile("[\ud800-\udfff]")
 codecs.register_error("minilsm-mark", lambda error: ("\udfff", getattr(error, "end", 0)))
 
 
-class _Rewound(io.RawIOBase):
-    """A stream whose first bytes have been read already; it may be a pipe."""
+def _longest_line() -> int:
+    """Lower where the process has a cap on its memory, since a longer line could only fail."""
+    limit = _MAX_LINE
+    if sys.platform != "win32":
+        import resource
 
-    def __init__(self, head: bytes, rest: IO[bytes]) -> None:
-        self._head = head
-        self._rest = rest
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._head or self._rest.read(len(buffer))
-        self._head = b""
-        buffer[: len(data)] = data
-        return len(data)
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limit = min(limit, cap // _MEMORY_PER_CHARACTER)
+    return limit
 
 
 def _choose_encoding(head: bytes, asked: str | None) -> str:
-    for magic, what in _NOT_TEXT.items():
-        if head.startswith(magic):
-            raise ValueError(f"line 1: this is {what}, not text; save or unpack it as CSV first")
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if asked is None:
         return marked or "utf-8"
@@ -64,30 +61,49 @@ def _choose_encoding(head: bytes, asked: str | None) -> str:
 
 
 class Lines:
-    """Iterates once over the lines, with their endings. `head` has the first ones beforehand."""
+    """Iterates once over the lines, with their endings."""
 
-    def __init__(self, source: IO[bytes], encoding: str | None) -> None:
-        start = source.read(4)
-        self._encoding = _choose_encoding(start, encoding)
+    def __init__(self, source: IO[bytes], file: str, encoding: str | None) -> None:
+        stream = unpacked(source, file)
+        self._encoding = _choose_encoding(stream.head, encoding)
         self._allow_nul = encoding is not None
-        raw = io.BufferedReader(_Rewound(start, source), 1 << 16)
+        self._limit = _longest_line()
+        raw = io.BufferedReader(stream, 1 << 16)
         self._rest = self._check(io.TextIOWrapper(raw, self._encoding, "minilsm-mark", newline=""))
-        self.head: list[str] = []
-        size = 0
+        start = stream.head.decode(self._encoding, "replace")
+        self.marked = start.startswith(MARK)
+        self.start = start.removeprefix(MARK)  # about the first thousand characters
+
+    def limit_to(self, characters: int) -> None:
+        self._limit = min(self._limit, characters)
+
+    @cached_property
+    def head(self) -> list[str]:
+        """The first lines, beforehand: two that are not blank at least, if there are."""
+        head, size, filled = [], 0, 0
         for line in itertools.islice(self._rest, _HEAD_LINES):
-            self.head.append(line)
-            size += len(line)
-            if size > _HEAD_CHARACTERS:
+            head.append(line)
+            size, filled = size + len(line), filled + (not line.isspace())
+            if size > _HEAD_CHARACTERS and filled > 1:
                 break
+        return head
 
     def __iter__(self) -> Iterator[str]:
         return itertools.chain(self.head, self._rest)
 
     def look_like_json(self) -> bool:
-        return bool(re.match(r'\s*(\[\s*)?\{\s*"', "".join(self.head[:10])))
+        return bool(re.match(r'\s*((\[\s*)?\{\s*"|(\[\s*\]|\{\s*\})\s*\Z)', self.start))
 
     def _check(self, stream: IO[str]) -> Iterator[str]:
-        for number, line in enumerate(stream, 1):
+        for number in itertools.count(1):
+            try:
+                line = stream.readline(self._limit + 1)
+            except MemoryError:
+                raise ValueError(f"line {number}: too long for the limit on memory") from None
+            if not line:
+                return
+            if len(line) > self._limit:
+                raise ValueError(f"line {number}: over the limit of {self._limit} characters")
             if "\0" in line and not self._allow_nul:
                 raise ValueError(
                     f"line {number}: a NUL character; for UTF-16 without a byte-order mark pass "
@@ -98,4 +114,4 @@ class Lines:
                     f"line {number}: not valid {self._encoding}; "
                     "name the file's encoding, such as --encoding cp1252"
                 )
-            yield line.removeprefix("\ufeff") if number == 1 else line
+            yield line.removeprefix(MARK) if number == 1 else line

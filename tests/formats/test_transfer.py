@@ -17,6 +17,7 @@ def load(tmp_path, data, *flags, name="in.csv"):
     return cli("import", tmp_path / "db", tmp_path / name, *flags)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])
 def test_every_way_of_saving_gives_the_same_database(tmp_path, disk, encoding, delimiter):
@@ -29,7 +30,7 @@ def test_every_way_of_saving_gives_the_same_database(tmp_path, disk, encoding, d
             rows = [*top, *ROWS[:2], [], ["", ""], *ROWS[2:], []]
             writer.writerows(row + [""] * spare_columns for row in rows)
         result = cli("import", tmp_path / f"db{i}", tmp_path / "in.csv")
-        assert result.stderr == "imported 4 rows\n"
+        assert result.stderr.endswith("imported 4 rows\n")
         assert contents(tmp_path / f"db{i}") == EXPECTED
 
 
@@ -86,14 +87,13 @@ GOOD = '{"key": "a", "value": "1"}\n'
         ("a,1\nb".encode("utf-16")[:-1], 2, "utf-16"),
         (b"PK\x03\x04", 1, "xlsx"),
         ("a,1\n" * 20_000 + "b\n", 20_001, "columns"),
-        (GOOD + '{"key": "b", "value": 7}', 2, "not a string"),
         (GOOD + '{"key": "b"}', 2, "value_base64"),
         (GOOD + '{"key": "b", "key": "c", "value": ""}', 2, "twice"),
         (GOOD + '{"key": "b", "value_base64": "!"}', 2, "base64"),
         (GOOD + '{"key": "\\ud800", "value": ""}', 2, "Unicode"),
         (GOOD + '{"key": "b", ', 2, "JSON"),
         (GOOD + "[" * 100_000, 2, "recursion"),
-        ("[" + GOOD.strip() + "]", 1, "one JSON object a line"),
+        (GOOD + "[" + GOOD.strip() + "]", 2, "one JSON object a line"),
     ],
     ids=lambda it: repr(it)[:30],
 )

@@ -1,0 +1,117 @@
+"""export."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import IO
+
+import click
+
+import minilsm
+from minilsm.cli.common import database, format_option, progress_bar, refreshing
+from minilsm.cli.text import counted, tell
+
+_Items = Iterable[tuple[bytes, bytes]]
+_ROWS_PER_UPDATE = 1 << 12
+
+
+@contextmanager
+def _replacing(file: str) -> Iterator[IO[bytes]]:
+    """Open an output. A regular file is replaced only once all of it is written."""
+    if file == "-" or (os.path.exists(file) and not os.path.isfile(file)):
+        with click.open_file(file, "wb") as stream:
+            yield stream
+        return
+    target = os.path.realpath(file)
+    partial = f"{target}.{os.getpid()}.partial"
+    try:
+        with open(partial, "xb") as stream:
+            with suppress(FileNotFoundError):
+                os.chmod(partial, os.stat(target).st_mode)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        if error.filename == partial:
+            error.filename = file
+        raise
+    finally:
+        with suppress(FileNotFoundError):
+            os.unlink(partial)
+
+
+def _with_progress(
+    db: minilsm.DB, items: Iterable[tuple[bytes, bytes]], progress: Callable[[int, int], None]
+) -> Iterator[tuple[bytes, bytes]]:
+    total = db.approximate_size()
+    for count, item in enumerate(items):
+        if count % _ROWS_PER_UPDATE == 0:
+            progress(db.approximate_size(None, item[0]), total)
+        yield item
+
+
+def _open_items(path: str, stack: ExitStack, notices: list[str], with_bar: bool) -> _Items:
+    try:
+        db = stack.enter_context(minilsm.DB.open(path, read_only=True))
+    except minilsm.UnsupportedError:  # if it is not the comparator, this raises it again
+        notices.append("the database has its own comparator; keys are in bytewise order here")
+        return stack.enter_context(closing(minilsm.read_items(path)))
+    snapshot = stack.enter_context(refreshing(db, db.snapshot))
+    progress = stack.enter_context(progress_bar("exporting", with_bar))
+    return _with_progress(db, snapshot.items(fill_cache=False), progress)
+
+
+@click.command()
+@database
+@click.argument("file", default="-", type=click.Path(dir_okay=False, allow_dash=True))
+@format_option("jsonl", "csv", "tsv")
+@click.option("--exact", is_flag=True, help="In CSV and TSV, do not put ' before a formula.")
+@click.option("--salvage", is_flag=True, help="Read what is readable in a damaged database.")
+def export(path: str, file: str, form: str | None, exact: bool, salvage: bool) -> None:
+    """Write all keys and values to FILE or standard output.
+
+    JSON Lines, the default, holds any bytes exactly. CSV and TSV hold UTF-8 text. A FILE that
+    ends in .gz, .bz2 or .xz is compressed.
+
+    \b
+    Example:
+      minilsm export demo demo.jsonl
+    """
+    from minilsm.formats.containers import compressing, foreign_ending, format_of
+    from minilsm.formats.delimited_export import write_delimited
+    from minilsm.formats.jsonl import write_jsonl
+
+    if not file:
+        raise ValueError("the path is empty")
+    if not form and (kind := foreign_ending(file)):
+        raise ValueError(f"cannot write {kind}; export to .jsonl, or for a spreadsheet to .csv")
+    form = form or format_of(file) or "jsonl"
+    homes = [os.path.realpath(it) for it in (path, os.path.expanduser(path))]
+    if file != "-" and os.path.dirname(os.path.realpath(file)) in homes:
+        raise ValueError("export to a file outside the database's directory")
+    on_terminal = file == "-" and sys.stdout.isatty()
+    with ExitStack() as stack:
+        notices: list[str] = []
+        if salvage:
+            items: _Items = stack.enter_context(closing(minilsm.read_items(path, salvage=True)))
+        else:
+            items = _open_items(path, stack, notices, not on_terminal)
+        out = stack.enter_context(_replacing(file))
+        if packer := compressing(file, out):
+            out = stack.enter_context(packer)
+        if form in ("jsonl", "json"):
+            write_jsonl(items, out, on_terminal)
+        elif guarded := write_delimited(items, out, form == "tsv", exact, on_terminal):
+            notices.append(
+                f"put ' before {counted(guarded, 'cell')} that a spreadsheet would run as a "
+                "formula; --exact writes them as they are"
+            )
+    for notice in notices:
+        tell(f"minilsm: notice: {notice}")
+
+
+COMMANDS = (export,)

@@ -1,0 +1,130 @@
+"""import.
+
+The rows are loaded into a scratch database, and from there into the real one. So a bad file never
+touches that, and what the second load takes is the number of different keys.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import minilsm
+from minilsm.cli.common import database, format_option, given, progress_bar, write_options
+from minilsm.cli.text import counted, tell
+
+if TYPE_CHECKING:
+    from minilsm.formats.hints import Hints, Notices, Row
+    from minilsm.formats.lines import Lines
+
+
+def _once(context: click.Context, option: click.Parameter, names: tuple[str, ...]) -> str | None:
+    if len(names) > 1:
+        raise click.BadParameter("give it once; --whole-row keeps all the columns")
+    return names[0] if names else None
+
+
+_COLUMN: dict[str, Any] = {"metavar": "NAME|N", "multiple": True, "callback": _once}
+
+
+def _settled(hints: Hints) -> Hints:
+    if hints.whole_row and (hints.value_column or hints.header is False or hints.escaped):
+        raise ValueError("--whole-row does not go with --value-column, --no-header or --escaped")
+    if not hints.escaped:
+        return hints
+    header = hints.header if hints.key_column or hints.value_column else bool(hints.header)
+    return hints._replace(quotes=False, delimiter=hints.delimiter or "\t", header=header)
+
+
+def _rows(lines: Lines, form: str | None, hints: Hints, notices: Notices) -> Iterator[Row]:
+    from minilsm.formats.delimited import read_delimited
+    from minilsm.formats.json_document import read_json
+    from minilsm.formats.jsonl import read_jsonl
+
+    if form is None and lines.look_like_json() and not hints.escaped:
+        form = "json"
+    if form not in ("json", "jsonl"):
+        return read_delimited(lines, hints, form == "tsv", notices)
+    if hints.escaped:
+        raise ValueError("--escaped reads what `minilsm scan` prints, and this is JSON")
+    return (read_json if form == "json" else read_jsonl)(lines, hints, notices)
+
+
+def _pairs(rows: Iterable[Row]) -> Iterator[tuple[bytes, bytes]]:
+    longest_key, longest_value = minilsm.MAX_KEY_SIZE, minilsm.MAX_VALUE_SIZE
+    for line, key, value in rows:
+        if len(key) > longest_key or len(value) > longest_value:
+            raise ValueError(
+                f"line {line}: a key may have {longest_key} bytes and a value {longest_value}"
+            )
+        yield key, value
+
+
+def _check_into(
+    scratch: minilsm.DB,
+    file: str,
+    form: str | None,
+    encoding: str | None,
+    hints: Hints,
+    notices: Notices,
+) -> int:
+    from minilsm.formats.containers import format_of
+    from minilsm.formats.lines import Lines
+
+    with click.open_file(file, "rb") as source, progress_bar("checking ") as progress:
+        size = os.path.getsize(file) if file != "-" and source.seekable() else 0
+        try:
+            rows = _rows(Lines(source, file, encoding), form or format_of(file), hints, notices)
+            return scratch.load(
+                _pairs(rows), progress=lambda *_: progress(size and source.tell(), size)
+            )
+        except ValueError as error:
+            name = "standard input" if file == "-" else file
+            raise ValueError(f"{name}: {error}; nothing was imported") from None
+
+
+@click.command("import")
+@database
+@click.argument("file", type=click.Path(dir_okay=False, exists=True, allow_dash=True))
+@format_option("jsonl", "json", "csv", "tsv")
+@click.option("--key-column", help="By its name, or its position from 1.", **_COLUMN)
+@click.option("--value-column", help="By its name, or its position from 1.", **_COLUMN)
+@click.option("--whole-row", is_flag=True, help="Store each row as a JSON object.")
+@click.option("--header/--no-header", default=None, help="Whether the first row names columns.")
+@click.option("--quotes/--no-quotes", default=True, help="Whether quotes enclose cells.")
+@click.option("--escaped", is_flag=True, help="Read what `minilsm scan` prints.")
+@click.option("--encoding", help="Such as cp1252.  [default: by the byte-order mark, else UTF-8]")
+@click.option("--delimiter", metavar="CHAR", help="One character, or 'tab'.  [default: detected]")
+@write_options
+def import_(path: str, file: str, form: str | None, encoding: str | None, **options: Any) -> None:
+    """Load a CSV, TSV, JSON or JSON Lines file, all or nothing.
+
+    FILE may be compressed with gzip, bzip2 or xz, and - is standard input. Of two rows with one
+    key, the later wins.
+
+    \b
+    Example:
+      minilsm import demo users.csv --key-column id --value-column email
+    """
+    import tempfile
+
+    from minilsm.formats.hints import Hints
+
+    hints = _settled(Hints(*(options.pop(name) for name in Hints._fields)))
+    notices: Notices = {}
+    with tempfile.TemporaryDirectory(prefix="minilsm-") as folder:
+        with minilsm.DB.open(folder, bloom_bits_per_key=0, block_size=1 << 16) as scratch:
+            count = _check_into(scratch, file, form, encoding, hints, notices)
+            with minilsm.DB.open(path, **given(options)) as db, progress_bar("importing") as bar:
+                pairs = scratch.items(fill_cache=False)
+                keys = db.load(pairs, progress=lambda done, _: bar(done, count))
+    for notice in notices.values():
+        tell(f"minilsm: notice: {notice}")
+    repeats = f"; {counted(count - keys, 'key')} repeated, and the later row won" * (keys < count)
+    tell(f"imported {counted(count, 'row')}{repeats}")
+
+
+COMMANDS = (import_,)

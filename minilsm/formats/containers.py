@@ -1,0 +1,99 @@
+"""What a file is before it is text: compressed, or of a kind that is refused by name."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from importlib import import_module
+from typing import IO, Any
+
+_FORMATS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json", ".csv": "csv"}
+_FORMATS |= {".tsv": "tsv", ".tab": "tsv"}
+_COMPRESSORS = {  # ending: module, magic
+    ".gz": ("gzip", rb"\x1f\x8b\x08"),
+    ".bz2": ("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
+    ".xz": ("lzma", rb"\xfd7zXZ\x00"),
+}
+_FOREIGN = (  # name, endings, magic
+    ("a zip, .xlsx or .ods file", ".zip .xlsx .ods", rb"PK\x03\x04"),
+    ("an Excel .xls file", ".xls", rb"\xd0\xcf\x11\xe0"),
+    ("an SQLite database", ".sqlite .sqlite3 .db", rb"SQLite format 3\x00"),
+    ("a Parquet file", ".parquet", rb"PAR1(.{0,64}?[\x00-\x08\x0e-\x1f]|.*PAR1\Z)"),
+    ("a zstd file", ".zst", rb"\x28\xb5\x2f\xfd"),
+    ("a tar archive", ".tar .tgz", rb".{257}ustar(\x0000|  \x00)"),
+    ("a LevelDB table (.ldb)", ".ldb .sst", None),
+)
+_HEAD = 4096
+
+
+def _endings(file: str) -> tuple[str, str]:
+    """That of the contents, and that of the compression if there is one."""
+    stem, last = os.path.splitext(file.lower())
+    return (os.path.splitext(stem)[1], last) if last in _COMPRESSORS else (last, "")
+
+
+def format_of(file: str) -> str | None:
+    return _FORMATS.get(_endings(file)[0])
+
+
+def foreign_ending(file: str) -> str | None:
+    """What the ending says that the file is, if that is nothing that can be read or written."""
+    return next((it for it, endings, _ in _FOREIGN if _endings(file)[0] in endings.split()), None)
+
+
+def compressing(file: str, out: IO[bytes]) -> IO[bytes] | None:
+    """A stream into `out`, if the name asks for compression. Closing it leaves `out` open."""
+    ending = _endings(file)[1]
+    if not ending:
+        return None
+    module = import_module(_COMPRESSORS[ending][0])
+    stream = module.GzipFile("", "wb", 6, out) if ending == ".gz" else module.open(out, "wb")
+    return io.BufferedWriter(stream, 1 << 16)
+
+
+class Peeked(io.RawIOBase):
+    """A stream whose first bytes are known beforehand. It may be a pipe or a terminal."""
+
+    def __init__(self, source: Any, compression: str | None = None) -> None:
+        self._source = source
+        self._compression = compression
+        self._ended = False  # a terminal says so only once
+        self.head = b""
+        while len(self.head) < _HEAD and not self._ended:
+            self.head += self._read(_HEAD)
+        self._unread = self.head
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        size = len(buffer)
+        data, self._unread = self._unread[:size] or self._read(size), self._unread[size:]
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _read(self, size: int) -> bytes:
+        try:
+            data = b"" if self._ended else self._source.read1(size)
+        except Exception as error:  # each decompressor has its own kinds
+            if self._compression is None or getattr(error, "errno", None):
+                raise
+            raise ValueError(f"the {self._compression} data is damaged: {error}") from None
+        self._ended = not data
+        return data
+
+
+def unpacked(source: IO[bytes], file: str) -> Peeked:
+    """The contents, if they may be text."""
+    stream = Peeked(source)
+    for ending, (module, magic) in _COMPRESSORS.items():
+        if re.match(magic, stream.head):
+            stream = Peeked(import_module(module).open(io.BufferedReader(stream)), ending)
+            break
+    known = (it for it, _, magic in _FOREIGN if magic and re.match(magic, stream.head, re.S))
+    if name := next(known, None) or (b"\0" in stream.head and foreign_ending(file)):
+        raise ValueError(
+            f"line 1: this is {name}, not text; save or export it as CSV or JSON Lines first"
+        )
+    return stream

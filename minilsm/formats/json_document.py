@@ -1,0 +1,89 @@
+"""A whole JSON file: an array of objects, one such object, or an object of keys and values."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from minilsm.formats.hints import Hints, Notices, Row
+from minilsm.formats.jsonl import DECODER, as_bytes, at_line, read_jsonl, read_record
+from minilsm.formats.lines import Lines
+
+MAX_DOCUMENT = 1 << 26  # characters
+
+_SPACE = re.compile(r"[ \t\r\n]*")
+_OUR_RECORD = re.compile(r'\s*\{\s*"(key|value)(_base64)?"')
+
+
+def read_json(lines: Lines, hints: Hints, notices: Notices) -> Iterator[Row]:
+    """Many files of JSON Lines end in .json too."""
+    if not _OUR_RECORD.match(lines.start) and not (hints.key_column and "{" in lines.start[:1]):
+        lines.limit_to(MAX_DOCUMENT)
+    if _is_json_lines(lines):
+        return read_jsonl(lines, hints, notices)
+    parts, size = [], 0
+    for line in lines:
+        parts.append(line)
+        size += len(line)
+        if size > MAX_DOCUMENT:
+            raise ValueError(
+                f"a JSON document is over the limit of {MAX_DOCUMENT} characters; "
+                "JSON Lines, with one object a line, may have any size"
+            )
+    return _rows("".join(parts), hints, notices)
+
+
+def _is_json_lines(lines: Lines) -> bool:
+    filled = [it for it in lines.head if not it.isspace()]
+    if not filled or not filled[0].lstrip().startswith("{"):
+        return not any(filled)
+    if len(filled[0]) > MAX_DOCUMENT:
+        return True
+    try:
+        DECODER.decode(filled[0])
+    except (ValueError, RecursionError):
+        return False
+    return len(filled) > 1
+
+
+def _skip(text: str, position: int) -> int:
+    space = _SPACE.match(text, position)
+    return space.end() if space else position
+
+
+def _elements(text: str) -> Iterator[tuple[int, Any]]:
+    """Of an array, one at a time and each with its line."""
+    position, line, counted = _skip(text, text.index("[") + 1), 1, 0
+    more = not text.startswith("]", position)
+    while more:
+        line, counted = line + text.count("\n", counted, position), position
+        with at_line(line):
+            element, position = DECODER.raw_decode(text, position)
+        yield line, element
+        position = _skip(text, position)
+        if more := text.startswith(",", position):
+            position = _skip(text, position + 1)
+    if not text.startswith("]", position) or _skip(text, position + 1) < len(text):
+        with at_line(line):
+            raise json.JSONDecodeError("Expecting a comma, or the end", text, position)
+
+
+def _rows(text: str, hints: Hints, notices: Notices) -> Iterator[Row]:
+    if text.startswith("[", _skip(text, 0)):
+        for line, element in _elements(text):
+            with at_line(line):
+                row = read_record(line, element, hints, notices)
+            yield row
+        return
+    with at_line(1):
+        document = DECODER.decode(text)
+        if not isinstance(document, dict) or hints.key_column or hints.value_column:
+            rows = [read_record(1, document, hints, notices)]
+        elif {"key", "value"} <= {it.removesuffix("_base64") for it in document} or hints.whole_row:
+            rows = [read_record(1, document, hints, notices)]
+        else:
+            notices["object"] = "each field of the object became a key"
+            rows = [(1, as_bytes(it, it), as_bytes(it, value)) for it, value in document.items()]
+    yield from rows

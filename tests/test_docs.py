@@ -12,7 +12,9 @@ import sys
 
 import pytest
 
-from support.stores import REPOSITORY, child_environment
+import minilsm
+
+from support.stores import REPOSITORY, child_environment, python
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
@@ -45,6 +47,17 @@ def test_shell_examples(page, tmp_path):
         options = {"cwd": tmp_path, "env": child_environment(), "encoding": "utf-8"}
         printed = subprocess.run(["bash", "-c", prelude + command], capture_output=True, **options)
         assert doctest.OutputChecker().check_output(shown, printed.stdout, FLAGS), printed
+
+
+@pytest.mark.peers
+@pages_with("python")
+def test_whole_programs(page, tmp_path):
+    pytest.importorskip("distributed")
+    with minilsm.open(tmp_path / "recipes") as db:
+        db.load((str(it), b"x") for it in range(5000))
+    for program in blocks(page, "python"):
+        (tmp_path / "program.py").write_text(program)
+        assert python("program.py", cwd=tmp_path).stdout.split() == [b"5000"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

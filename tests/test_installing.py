@@ -1,0 +1,80 @@
+"""What a user meets besides the API: a slow build, a type checker, a frozen program."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import minilsm
+
+from support.stores import child_environment, python
+
+OPEN_TWICE = "import minilsm; minilsm.open('a').close(); minilsm.open('b').close()"
+
+
+def test_an_interpreted_build_says_so_once_unless_it_was_asked_for(tmp_path):
+    def said(*args, pure=""):
+        environment = {**os.environ, "PYTHONPATH": str(tmp_path), "MINILSM_PURE": pure}
+        result = python(*args, cwd=tmp_path, env=environment, text=True, check=True)
+        return (result.stdout + result.stderr).count("slower")
+
+    left_out = shutil.ignore_patterns("*.so", "*.pyd", "pure")
+    shutil.copytree(Path(minilsm.__file__).parent, tmp_path / "minilsm", ignore=left_out)
+    assert said("-c", OPEN_TWICE) == said("-m", "minilsm", "--version") == 1
+    assert said("-c", OPEN_TWICE, pure="1") == 0
+    (tmp_path / "minilsm/pure").touch()
+    assert said("-c", OPEN_TWICE) == 0
+
+
+@pytest.mark.skipif("MINILSM_EXPECT_BUILD" not in os.environ, reason="it may be a checkout")
+def test_a_build_that_was_asked_for_is_silent(tmp_path):
+    environment = {**child_environment(), "MINILSM_PURE": ""}
+    assert python("-c", OPEN_TWICE, cwd=tmp_path, env=environment).stderr == b""
+
+
+TYPED = """
+import json, shelve, minilsm
+from collections.abc import MutableMapping
+from typing import assert_type
+
+with minilsm.open("data", "c") as db:
+    shelf: shelve.Shelf[int] = shelve.Shelf(db)
+    mapping: MutableMapping[bytes, bytes] = db
+    assert_type(db.pop("k", None), bytes | None)
+    assert_type(db.get_many(["k"]), list[bytes | None])
+    db.keys(prefix="k").close()
+    db.namespace("users/", codec=json)["ada"] = {}
+"""
+
+
+@pytest.mark.peers
+def test_a_type_checker_takes_a_db_for_a_mapping(tmp_path):
+    pytest.importorskip("mypy")
+    result = python("-m", "mypy", "--strict", "-c", TYPED, cwd=tmp_path, text=True)
+    assert result.returncode == 0, result.stdout
+
+
+FROZEN = """
+import minilsm
+from minilsm import plyvel
+with minilsm.open("data") as db:
+    db["k"] = b"v" * 100
+    db.compact()
+    print(len(db["k"]), db.stats().flushes, minilsm.COMPILED)
+print(minilsm.verify("data").problems, len(plyvel.DB("data").get(b"k")))
+"""
+
+
+@pytest.mark.peers
+@pytest.mark.skipif(not minilsm.COMPILED, reason="it is compiled code that hides its imports")
+def test_a_frozen_program_puts_and_gets(tmp_path):
+    pytest.importorskip("PyInstaller")
+    (tmp_path / "program.py").write_text(FROZEN)
+    built = python("-m", "PyInstaller", "program.py", cwd=tmp_path, text=True)
+    if "built without a shared library" in built.stderr:
+        pytest.skip("PyInstaller cannot use this Python")
+    assert built.returncode == 0, built.stderr
+    ran = subprocess.run([tmp_path / "dist/program/program"], cwd=tmp_path, capture_output=True)
+    assert (ran.stdout.split(), ran.stderr) == (b"100 1 True () 100".split(), b"")

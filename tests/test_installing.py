@@ -62,7 +62,7 @@ from minilsm import plyvel
 with minilsm.open("data") as db:
     db["k"] = b"v" * 100
     db.compact()
-    print(len(db["k"]), db.stats().flushes, minilsm.COMPILED)
+    print(len(db["k"]), db.stats().compactions > 0, minilsm.COMPILED)
 print(minilsm.verify("data").problems, len(plyvel.DB("data").get(b"k")))
 """
 
@@ -77,4 +77,4 @@ def test_a_frozen_program_puts_and_gets(tmp_path):
         pytest.skip("PyInstaller cannot use this Python")
     assert built.returncode == 0, built.stderr
     ran = subprocess.run([tmp_path / "dist/program/program"], cwd=tmp_path, capture_output=True)
-    assert (ran.stdout.split(), ran.stderr) == (b"100 1 True () 100".split(), b"")
+    assert (ran.stdout.split(), ran.stderr) == (b"100 True True () 100".split(), b"")

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Final
 
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.view import View
-from minilsm.db.version.edit import FileMeta
 from minilsm.table.reader import Table
 
 _PIECES_PER_PART: Final = 32
@@ -24,7 +24,7 @@ def split(view: View, parts: int) -> list[Range]:
             if level > 0 and file.size <= small:
                 pieces.append((file.smallest, int(file.size)))
             else:
-                pieces += _table_pieces(view, file)
+                pieces += view.tables.with_table(file, partial(_table_pieces, file.smallest))
     rank = order.sort_key()
     pieces.sort(key=lambda it: rank(it[0]))
     total = sum([size for _, size in pieces])
@@ -46,9 +46,6 @@ def _memory_pieces(memtable: MemTable | None) -> list[Piece]:
     return [(key, len(key) + len(value)) for key, value in entries if value is not None]
 
 
-def _table_pieces(view: View, file: FileMeta) -> list[Piece]:
-    def blocks(table: Table) -> list[Piece]:
-        starts = [file.smallest, *table.index.keys]
-        return [(starts[i], int(table.sizes[i])) for i in range(len(table.sizes))]
-
-    return view.tables.with_table(file, blocks)
+def _table_pieces(smallest: bytes, table: Table) -> list[Piece]:
+    starts = [smallest, *table.index.keys]
+    return [(starts[i], int(table.sizes[i])) for i in range(len(table.sizes))]

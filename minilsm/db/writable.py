@@ -103,10 +103,12 @@ class Writable(Base):
         """Remove every key, all or none."""
         self.delete_range(prefix=b"")
 
-    def update(self, other: Any = (), /, **more: Data) -> None:
+    def update(self, /, *other: Any, **more: Data) -> None:
         """Write a mapping or (key, value) pairs as one batch. For very many, see load()."""
+        if len(other) > 1:  # compiled, a named parameter would clash with a key of that name
+            raise TypeError(f"update takes at most one positional argument, not {len(other)}")
         with self.write_batch() as batch:
-            for source in (other, more):
+            for source in [*other, more]:
                 for key, value in pairs_of(source):
                     batch.put(key, value)
 

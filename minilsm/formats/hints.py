@@ -9,10 +9,10 @@ Notices = dict[str, str]  # the first of each kind, shown once the import has su
 
 
 class Hints(NamedTuple):
-    key_column: str | None
-    value_column: str | None
-    header: bool | None
-    delimiter: str | None
-    whole_row: bool
-    quotes: bool
-    escaped: bool
+    key_column: str | None = None
+    value_column: str | None = None
+    header: bool | None = None
+    delimiter: str | None = None
+    whole_row: bool = False
+    quotes: bool = True
+    escaped: bool = False

@@ -1,7 +1,6 @@
 import os
 import zlib
 
-import cramjam
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -81,7 +80,7 @@ def test_codecs_round_trip_and_skip_what_does_not_shrink(codec, size):
 def test_the_two_meanings_of_block_type_two():
     data = b"hello " * 100
     assert decompress(zlib.compress(data), 2) == data
-    assert decompress(bytes(cramjam.zstd.compress(data)), 2) == data
+    assert decompress(compress(data, "zstd"), 2) == data
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from minilsm.db.memtable import ENTRY_OVERHEAD
 from minilsm.db.read.merge import Merge
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun
-from minilsm.errors import CorruptionError, Error, StorageError
+from minilsm.errors import CorruptionError, Error
 from minilsm.fairness import pause
 from minilsm.keys import DELETE, Order
 from minilsm.table.builder import TableBuilder, TableLayout
@@ -114,10 +114,9 @@ class Output:
 
     def discard(self) -> None:
         self.close()
-        with suppress(StorageError):  # the next sweep for obsolete files tries again
-            self._directory.check_held()
-            for number in self.numbers:
-                fs.remove(self._directory.table(number))
+        self._directory.check_held()
+        for number in self.numbers:
+            fs.remove(self._directory.table(number))
 
     def _builder(self) -> TableBuilder:
         table = self._table

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import copy
 import time
-from contextlib import suppress
 from typing import Final, cast, final
 
 from mypy_extensions import i64
@@ -130,10 +129,7 @@ class Scheduler:
         """Do about `budget` bytes of work, or with `once` one job. False if there was no more."""
         started = time.perf_counter()
         try:
-            if self.versions.in_doubt():
-                self.commit(VersionEdit())
-            elif self._store.view.version is not self.versions.current:
-                self._publish()
+            self.catch_up()
             while budget > 0:
                 immutable = self._store.view.immutable
                 if immutable is not None and not self._awaits_disk(self._flush):
@@ -187,12 +183,27 @@ class Scheduler:
         for job in jobs:
             job.close()
             if not job.done:  # so no edit, not even one in doubt, names its tables
-                job.output.discard()
+                try:
+                    job.output.discard()
+                except StorageError as error:
+                    self.versions.messages.warning(f"unfinished tables are left for later: {error}")
 
-    def tidy_up(self) -> None:
-        with suppress(StorageError):  # a later step does it, then
-            if self.versions.in_doubt():
-                self.commit(VersionEdit())
+    def catch_up(self) -> None:
+        """Finish a commit that an error or Ctrl-C cut short."""
+        self.publish_if_behind()
+        if self.versions.in_doubt():
+            self.commit(VersionEdit())
+
+    def publish_if_behind(self) -> None:
+        if self._store.view.version is not self.versions.current:
+            self._publish()
+
+    def release_tables(self, numbers: list[int]) -> None:
+        try:
+            self.versions.release(numbers, self._store.tables)
+            self.catch_up()
+        except StorageError as error:
+            self.versions.messages.warning(f"a load's tables are left for later: {error}")
         self.remove_obsolete_files()
 
     def remove_obsolete_files(self) -> None:

@@ -23,7 +23,8 @@ class Capture:
         self.files: list[Numbered] = []
         self._stamps: dict[int, int] = {}
         try:
-            self.manifest = parse_manifest(directory, *self._between_edits(stamp_tables))
+            self._current = self._between_edits(stamp_tables)
+            self.manifest = parse_manifest(directory, *self._current)
             self.files = own_files(self.files, self.manifest.next_file_number)
         except BaseException:
             self.__exit__()
@@ -40,6 +41,9 @@ class Capture:
     def __exit__(self, *exception: object) -> None:
         while self.logs:
             self.logs.popitem()[1].close()
+
+    def is_outdated(self) -> bool:
+        return read_current(self.directory) != self._current
 
     def missing_tables(self) -> list[int]:
         present = {number for number, kind, _ in self.files if kind == filenames.TABLE}

@@ -51,6 +51,8 @@ class Replay:
         self._first: i64 = -1  # the sequence number of the first record replayed,
         self._next: i64 = self.memtable.sequence + 1  # and the one that should come next
         self._suspect: CorruptionError | None = None
+        self._is_outdated: Final = capture.is_outdated
+        self._overtaken = False
         if manifest.torn is not None:
             self._drop(manifest.path, manifest.torn.offset, manifest.torn.skipped, "it is torn")
         numbers = sorted(capture.logs)
@@ -59,7 +61,7 @@ class Replay:
             reader = LogReader(file.read, file.size())
             if self.cut_logs:
                 self._cut(file.path, reader, 0, "an earlier log has lost writes")
-            else:
+            elif not self._overtaken:
                 self._replay(file, reader, manifest.known_size(number), number == numbers[0])
         if manifest.torn is not None or self.cut_logs:
             self.to_keep.extend(capture.unlisted_tables())
@@ -82,6 +84,9 @@ class Replay:
                 except CorruptionError as error:
                     raise CorruptionError(error.reason, file.path, reader.start) from None
                 record = None  # it may be large
+                if reader.start == 0 and sequence > self._next and self._is_outdated():
+                    self._overtaken = True  # by a load, in an edit since: stop before that
+                    return
                 if gap is not None:
                     if sequence != self._next:
                         break

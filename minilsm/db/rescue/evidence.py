@@ -166,17 +166,18 @@ class Evidence:
             for number, path in logs.items()
             if manifest.needs_log(number)
         ]
-        self._check_sequence(live_logs)
+        last = self._check_sequence(live_logs)
         if manifest.log_number == 0 and manifest.note is None and tables.keys() - listed:
             self.is_whole = False  # it may be only the first record of what was a longer one
         if not self.is_whole or (missing and not was_closed):
             for number in sorted(tables.keys() - listed - self._deleted):
-                live.append(self._unlisted(number, tables[number], missing))
+                if not (self.is_whole and self._is_uncommitted(tables[number], last)):
+                    live.append(self._unlisted(number, tables[number], missing))
         self.is_whole &= not missing
         return live + live_logs
 
-    def _check_sequence(self, logs: list[DataFile]) -> None:
-        """Writes may also be gone without a trace in any one file."""
+    def _check_sequence(self, logs: list[DataFile]) -> int:
+        """Writes may also be gone without a trace in any one file. Return the last number."""
         last = self.manifest.last_sequence
         for log in logs:
             damage: list[CorruptionError] = []  # which speaks for itself when the log is read
@@ -187,6 +188,18 @@ class Evidence:
                     self.is_whole = False
                 last = max(last or 0, tag >> 8)
                 damage.clear()
+        return last or 0
+
+    def _is_uncommitted(self, path: str, last: int) -> bool:
+        ends = _ends(DataFile(filenames.TABLE, path))
+        if ends is None or ends[0][1] >> 8 <= last:
+            return False
+        reason = (
+            "it is newer than the MANIFEST and the logs, as from a load that did not finish, and "
+            f"is not read; it has the {key_range(ends[0][0], ends[1][0])}"
+        )
+        self.problems.append(CorruptionError(reason, path))
+        return True
 
     def _unlisted(self, number: int, path: str, missing: list[FileMeta]) -> DataFile:
         table, order = DataFile(filenames.TABLE, path, number), self._order

@@ -11,6 +11,7 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Unpack
 
 from minilsm import fs
@@ -35,7 +36,7 @@ from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
 from minilsm.db.version.recognition import lock_remains, require_remains
 from minilsm.db.version.version import Version, chains, total_size
 from minilsm.db.version.version_set import install_version
-from minilsm.errors import CorruptionError, UnsupportedError
+from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.public import publish
 from minilsm.table.compression import NONE
 from minilsm.table.cursor import BYPASS_CACHE, Source
@@ -196,7 +197,8 @@ class _Repair:
                     output.add(*entry)
             output.finish()
         except BaseException:
-            output.discard()
+            with suppress(StorageError):
+                output.discard()
             raise
         return output.files
 
@@ -214,7 +216,8 @@ class _Repair:
                 job.step(_STEP)
                 self.progress(self.size + min(output.size, self.size), 2 * self.size)
         except BaseException:
-            output.discard()
+            with suppress(StorageError):
+                output.discard()
             raise
         finally:
             job.close()

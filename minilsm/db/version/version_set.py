@@ -40,9 +40,10 @@ class VersionSet:
         self.next_file_number = next_file_number
         self.note = note  # for the next edit
         self.reserved: Final[set[int]] = set()  # the numbers of tables that a load is writing
-        self.is_untouched = (
-            False  # the MANIFEST that an earlier close() left is still the whole truth
-        )
+        # The MANIFEST that an earlier close() left is still the whole truth.
+        self.is_untouched = False
+        self._doubtful: Final[set[int]] = set()  # the tables that an edit in doubt may name
+        self._may_have_landed = False  # the edit that is being recorded
         self._removals: list[fs.Errand] = []
         self._slack: Final = manifest_slack
         self._manifest: LogWriter | None = None  # None while in doubt
@@ -74,16 +75,25 @@ class VersionSet:
         if manifest is not None and manifest.size >= self._manifest_limit:
             manifest.file.close()
             manifest = None
-        if manifest is None:
-            manifest = self._start_manifest(version)
-        else:
-            self._record(manifest, edit)
+        new = {int(it.number) for _, it in edit.added} - self._doubtful
+        self._doubtful.update(new)
+        self._may_have_landed = False
+        try:
+            if manifest is None:
+                manifest = self._start_manifest(version)
+            else:
+                self._record(manifest, edit, True)
+        except StorageError:
+            if not self._may_have_landed:
+                self._doubtful.difference_update(new)
+            raise
         gone = {number for _, number in edit.deleted} - {int(it.number) for _, it in edit.added}
         for file in self.current.files():
             if int(file.number) in gone:
                 self._retired[file.number] = weakref.ref(file)
         self.current = version
         self._manifest = manifest
+        self._doubtful.clear()
 
     def seal(self, log_size: int) -> None:
         """Record that the log ends here. In a MANIFEST of one record, damage cannot undo that."""
@@ -129,6 +139,16 @@ class VersionSet:
             self.finish_removals()
             self._remove(obsolete)
 
+    def release(self, numbers: list[int], tables: TableCache) -> None:
+        """Remove the reserved tables that no edit can name, which even in doubt frees the disk."""
+        self.reserved.difference_update(numbers)
+        unused = set(numbers) - self.current.table_numbers() - set(self._retired) - self._doubtful
+        if self.in_doubt():
+            self.directory.check_held()
+            for number in unused:
+                tables.evict(number)
+            self._remove([self.directory.table(it) for it in unused])
+
     def finish_removals(self) -> None:
         while self._removals:
             self._removals.pop().wait()
@@ -154,11 +174,12 @@ class VersionSet:
         if manifest is not None:
             manifest.file.close()
 
-    def _record(self, manifest: LogWriter, edit: VersionEdit) -> None:
+    def _record(self, manifest: LogWriter, edit: VersionEdit, is_current: bool) -> None:
         edit.next_file_number = self.next_file_number
         edit.note = self.note._replace(unordered_below=int(self.current.unordered_below))
         try:
             manifest.add_record(edit.encode())
+            self._may_have_landed = is_current
             manifest.file.sync()
         except BaseException:
             manifest.file.close()
@@ -173,10 +194,10 @@ class VersionSet:
         may_be_current = False
         try:
             edit = version.as_edit()
-            self._record(manifest, edit)
+            self._record(manifest, edit, False)
             fs.write_file(temporary, f"MANIFEST-{number:06}\n".encode())
             fs.sync_dir(directory.path)  # or the rename could outlive the name that it points to
-            may_be_current = True
+            may_be_current = self._may_have_landed = True
             fs.rename(temporary, directory.current)
             fs.sync_dir(directory.path)  # before the old MANIFEST is deleted
         except BaseException:

@@ -25,7 +25,8 @@ def delete_range(
         with source.keys(start, stop, prefix, fill_cache=False) as keys:
             return _delete(keys, writer, turn)
     finally:
-        turn.end()
+        writer.turns.pop(turn, None)
+        turn.wake_next()
         writer.emit()
 
 

@@ -96,8 +96,12 @@ class Load:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for output in self._outputs:
-            output.close()
+        if self._store.inherited:  # the tables are the parent's
+            return
+        while self._outputs:  # they refer to this object, and would keep their tables alive
+            self._outputs.pop().close()
+        self._runs.clear()
+        self._final = None
         if self._numbers:
             self._writer.release_tables(self._numbers)
 
@@ -202,6 +206,7 @@ class Load:
     # The rest run under the writer's lock.
 
     def _reserve(self) -> int:
+        self._writer.scheduler.catch_up()
         versions = self._writer.scheduler.versions
         self._numbers.append(versions.new_file_number())
         versions.reserved.add(self._numbers[-1])

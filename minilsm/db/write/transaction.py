@@ -29,7 +29,7 @@ class _Open:
         self.written: Final = MemTable(writer.store.order, 0, 0)
 
     def __del__(self) -> None:
-        self.turn.end()
+        self.turn.queue.pop(self.turn, None)
 
 
 @final
@@ -92,7 +92,7 @@ class Transaction:
             self._writer.begin(state.turn)
             self._open = state
         except BaseException:
-            state.turn.end()
+            self._writer.turns.pop(state.turn, None)
             raise
         return self
 
@@ -104,7 +104,8 @@ class Transaction:
                 state.turn.thread, state.turn.is_committing = get_ident(), True
                 state.batch.__exit__(kind, error, traceback)
             finally:
-                state.turn.end()
+                self._writer.turns.pop(state.turn, None)
+                state.turn.wake_next()
             self._writer.emit()
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -4,14 +4,14 @@ While no transaction heads the queue, a write does not join it. It checks that u
 lock, and a transaction passes through that lock once it is at the head. So no write can land
 between a transaction's reads and its commit.
 
-The queue changes only by single list operations. So end() is safe in a finalizer and after Ctrl-C.
+A turn leaves the queue by `queue.pop(turn, None)` as the first call of a `finally`. Ctrl-C cannot
+strike before a builtin, as it could at the start of a method of ours.
 """
 
 from __future__ import annotations
 
 import sys
 from _thread import allocate_lock, get_ident
-from contextlib import suppress
 from typing import Final, final
 
 from minilsm.db.read.store import Store
@@ -23,39 +23,41 @@ _PATIENCE: Final = 0.1  # seconds between looks at whether the database has been
 
 @final
 class Turn:
-    def __init__(self, queue: list[Turn], is_exclusive: bool) -> None:
+    def __init__(self, queue: Queue, is_exclusive: bool) -> None:
         self.is_exclusive: Final = is_exclusive
         self.thread = get_ident()
         self.is_committing = False
-        self._queue: Final = queue
+        self.queue: Final = queue
         self._lasting: Final = allocate_lock()
         self._lasting.acquire()
 
     def wait(self, store: Store) -> None:
-        """Join the queue, and wait to head it. The caller must end() it, even if this raises."""
-        refuse_if_inside(self._queue)
-        self._queue.append(self)
+        """Join the queue, and wait to head it. The caller must leave it, even if this raises."""
+        refuse_if_inside(self.queue)
+        self.queue[self] = None
         while True:
             store.current_view()
-            queue = self._queue.copy()
-            if queue[0] is self:
+            turns = list(self.queue)
+            if turns[0] is self:
                 return
             if sys.is_finalizing():
                 raise AbandonedError("the program's exit stopped a thread that was writing")
-            queue[queue.index(self) - 1]._lasting.acquire(timeout=_PATIENCE)
+            turns[turns.index(self) - 1]._lasting.acquire(timeout=_PATIENCE)
 
-    def end(self) -> None:
-        with suppress(ValueError):
-            self._queue.remove(self)
-            self._lasting.release()
+    def wake_next(self) -> None:
+        """Without it, the next turn begins only at its next look."""
+        self._lasting.release()
 
 
-def own_turn(queue: list[Turn]) -> Turn | None:
+Queue = dict[Turn, None]
+
+
+def own_turn(queue: Queue) -> Turn | None:
     thread = get_ident()
-    return next((it for it in queue.copy() if it.thread == thread), None)
+    return next((it for it in list(queue) if it.thread == thread), None)
 
 
-def refuse_if_inside(queue: list[Turn]) -> None:
+def refuse_if_inside(queue: Queue) -> None:
     if queue and (turn := own_turn(queue)) is not None:
         raise Error(
             "this thread has a transaction open, and would wait for itself: "
@@ -65,10 +67,10 @@ def refuse_if_inside(queue: list[Turn]) -> None:
         )
 
 
-def is_committing(queue: list[Turn]) -> bool:
+def is_committing(queue: Queue) -> bool:
     """Whether this thread heads the queue, and is writing its transaction."""
-    return any(it.is_committing and it.thread == get_ident() for it in queue[:1])
+    return any(it.is_committing and it.thread == get_ident() for it in list(queue)[:1])
 
 
-def must_wait(queue: list[Turn]) -> bool:
-    return any(it.is_exclusive for it in queue[:1]) and not is_committing(queue)
+def must_wait(queue: Queue) -> bool:
+    return any(it.is_exclusive for it in list(queue)[:1]) and not is_committing(queue)

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Final, TypeVar, final
 
 from mypy_extensions import i64
@@ -24,7 +25,7 @@ from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.log.batch import Batch, write_entry, write_header
 from minilsm.db.log.records import LONG_RECORD
 from minilsm.db.read.store import Store
-from minilsm.db.write.turns import Turn, is_committing, must_wait, own_turn
+from minilsm.db.write.turns import Queue, Turn, is_committing, must_wait, own_turn
 from minilsm.errors import StorageError, UnsupportedError
 from minilsm.keys import MAX_SEQUENCE
 from minilsm.mutex import Mutex
@@ -49,7 +50,7 @@ class Writer:
         self.scheduler: Final = scheduler
         self.arrivals: i64 = 0  # counts the callers that have asked for the lock
         self.stall_seconds = 0.0
-        self.turns: Final[list[Turn]] = []
+        self.turns: Final[Queue] = {}
         self.store: Final = store
         self._file_lock: Final = file_lock
         self._buffer_size: Final[i64] = store.options.write_buffer_size
@@ -129,7 +130,8 @@ class Writer:
                 turn.wait(self.store)
             action()
         finally:
-            turn.end()
+            self.turns.pop(turn, None)
+            turn.wake_next()
         self.emit()
 
     def emit(self) -> None:
@@ -140,7 +142,7 @@ class Writer:
     def begin(self, turn: Turn) -> None:
         """Wait until no other write can come before `turn` ends."""
         turn.wait(self.store)
-        self.locked(lambda: None)
+        self.locked(self.scheduler.publish_if_behind)
 
     def flush(self) -> None:
         self.locked(self._flush)
@@ -165,13 +167,7 @@ class Writer:
 
     def release_tables(self, numbers: list[int]) -> None:
         """A load has ended. Those of its tables that were not committed are removed."""
-
-        def release() -> None:
-            self.scheduler.versions.reserved.difference_update(numbers)
-            if not self._closed:
-                self.scheduler.tidy_up()
-
-        self._holding(release)
+        self._holding(lambda: None if self._closed else self.scheduler.release_tables(numbers))
 
     def step_while_idle(self) -> bool:
         """For the helper thread. Returns whether there may be more to do."""
@@ -186,13 +182,9 @@ class Writer:
         self._holding(lambda: self._close(settle))
 
     def locked(self, action: Callable[[], _T]) -> _T:
-        def if_still_open() -> _T:
-            self.store.current_view()
-            return action()
-
         self.store.current_view()
         self.arrivals += 1
-        return self._holding(if_still_open)
+        return self._holding(partial(self._if_still_open, action))
 
     def _holding(self, action: Callable[[], _T]) -> _T:
         try:
@@ -201,6 +193,11 @@ class Writer:
             self.emit()
 
     # The rest run under the lock.
+
+    def _if_still_open(self, action: Callable[[], _T]) -> _T:
+        """No nested function: compiled, that is a cycle, which would keep old tables alive."""
+        self.store.current_view()
+        return action()
 
     def _trim_log(self) -> None:
         if not self._closed:
@@ -280,6 +277,7 @@ class Writer:
 
     def empty_memtable(self) -> None:
         """For a load, whose commit the next write must first see through or undo."""
+        self.scheduler.catch_up()
         self._wrote = True
         self._credit = min(self._credit, 0)
         self._flush()

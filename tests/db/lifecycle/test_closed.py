@@ -56,7 +56,7 @@ def damage(rng, file):
 @pytest.mark.parametrize("values", VALUES)
 def test_wide_damage_never_opens_with_data_missing(tmp_path, path, disk, values):
     model, rng, refused = build(tmp_path / "original", VALUES[values]), random.Random(1), 0
-    assert only(tmp_path / "original", "*.log").stat().st_size > 40_000
+    assert only(tmp_path / "original", "*.log").stat().st_size > 1 << 15  # two blocks
     for _ in range(300):
         shutil.copytree(tmp_path / "original", path)
         for pattern in rng.choice([["*.log"], ["*.log"], ["MANIFEST-*"], ["*.log", "MANIFEST-*"]]):

@@ -11,6 +11,7 @@ import pytest
 import minilsm
 from minilsm import DB, Comparator, LockedError, UnsupportedError
 from minilsm.db.version import edit as version_edit
+from minilsm.formats.hints import Hints
 from minilsm.formats.jsonl import read_jsonl
 
 from support.stores import (
@@ -241,7 +242,7 @@ def test_databases_of_other_programs(path, name):
     sample = SAMPLES / "databases" / name
     before, expected = files(sample), json.loads((SAMPLES / "expected.json").read_text())[name]
     lines = cli("export", sample).stdout.split("\n")
-    items = [row[1:] for row in read_jsonl(lines, "key", "value")]
+    items = [row[1:] for row in read_jsonl(lines, Hints(), {})]
     digest = hashlib.sha256("".join(f"{k.hex()} {v.hex()}\n" for k, v in items).encode())
     assert {"entries": len(items), "sha256": digest.hexdigest()} == expected
     assert files(sample) == before

@@ -201,6 +201,32 @@ def test_ctrl_c_anywhere_in_a_write_or_compaction_leaves_a_valid_store(disk, tmp
         attempt(count)
 
 
+@pytest.mark.parametrize("call", ["load", "delete_range"])
+@pytest.mark.sweep
+def test_ctrl_c_anywhere_in_a_bulk_write_leaves_all_or_nothing(disk, path, call):
+    pairs = {key(i): bytes(60) for i in range(90)}
+    before, after = ({}, pairs) if call == "load" else (pairs, {})
+
+    def attempt(count):
+        with DB.open(path, write_buffer_size=2048) as db:
+            db.load(before)
+            events = interrupt_at(count)
+            with suppress(KeyboardInterrupt):
+                db.load(pairs) if call == "load" else db.clear()
+            sys.setprofile(None)
+            with db.transaction():
+                found = dict(db.items())
+            db.load({key(0): b"later"})
+            assert found in (before, after) and dict(db.items()) == {**found, key(0): b"later"}
+        assert contents(path) == {**found, key(0): b"later"}
+        shutil.rmtree(path)
+        return next(events)
+
+    total = attempt(-1)
+    for count in range(total, max(total - 600, 0), -2):  # the commit is at the end
+        attempt(count)
+
+
 @pytest.mark.sweep
 def test_ctrl_c_anywhere_in_opening_leaves_no_lock_behind(disk, path):
     def attempt(count):

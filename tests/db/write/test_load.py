@@ -1,14 +1,18 @@
+import errno
+import gc
+import itertools
 import os
 import random
 import signal
 import threading
+from functools import partial
 
 import pytest
 
 import minilsm
-from minilsm import DB, ClosedError, Comparator, ReadOnlyError
+from minilsm import DB, ClosedError, Comparator, ReadOnlyError, StorageError
 
-from support.stores import TINY, contents, fill, key, python, tables_by_level
+from support.stores import TINY, contents, fill, key, only, python, tables_by_level
 
 
 def shuffled(count, seed=0):
@@ -164,3 +168,88 @@ def test_a_huge_batch_goes_past_the_log_and_keeps_its_order(path):
             key(100_001),
             key(50_000),
         ]
+
+
+def test_no_reference_cycle_keeps_a_table_on_the_disk(path, no_helper):
+    gc.disable()
+    try:
+        with DB.open(path, **TINY) as db:
+            db.load(shuffled(2000), progress=lambda *_: None)
+            db.split(50), db.get_many([key(1), key(900)]), db.count(), db.popitem()
+            assert key(5) in db.keys()
+            db.delete_range(stop=key(1000))
+            db.compact()
+            assert len(list(path.glob("*.ldb"))) == sum(tables_by_level(db))
+    finally:
+        gc.enable()
+
+
+def test_a_reader_sees_no_put_without_the_load_before_it(disk):
+    def overtake(
+        point, looks, name
+    ):  # once the reader has the MANIFEST, and is about to read the log
+        if name == "fstat" and next(looks) == point:
+            disk.before = lambda name: None
+            db.load({b"a": key(point)})
+            db.put(b"b", key(point))
+
+    with DB.open(disk.root / "db") as db:
+        for point in range(8):
+            db.load({b"a": b"", b"b": b""})
+            disk.before = partial(overtake, point, itertools.count())
+            found = contents(db.path)
+            assert found[b"b"] <= found[b"a"]
+            db.load({b"a": b"", b"b": b""})
+            disk.before = partial(overtake, point, itertools.count())
+            assert minilsm.verify(db.path).problems == ()
+            disk.before = lambda name: None
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_repair_does_not_commit_a_killed_load(path):
+    with DB.open(path) as db:
+        db.load({b"doomed": b""})
+    doomed = only(path, "*.ldb")
+    python("-c", KILLED, path)
+    doomed.unlink()
+    assert "did not finish" in str(minilsm.repair(path).problems[-1])
+    assert contents(path) == {b"before": b""}
+
+
+def test_a_load_that_fills_the_disk_gives_the_space_back(disk):
+    def fill_up(name):
+        if name == "write" and next(writes) >= point:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    for point in itertools.count():
+        path = disk.root / str(point)
+        DB.open(path).close()
+        with DB.open(path, write_buffer_size=1024) as db:
+            writes, disk.before = itertools.count(), fill_up
+            try:
+                db.load(shuffled(300))
+                break
+            except StorageError:
+                assert list(path.glob("*.ldb")) == []
+            finally:
+                disk.before = lambda name: None
+    assert point > 6
+
+
+FORKS = """
+import os, sys, minilsm
+def pairs():
+    for i in range(600):
+        if i == 400:
+            if not (child := os.fork()):
+                sys.exit(0)
+            os.waitpid(child, 0)
+        yield b"%06d" % i, os.urandom(20)
+db = minilsm.open(sys.argv[1], write_buffer_size=2048, max_file_size=1024)
+print(db.load(pairs()), db.count())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_that_exits_leaves_its_parents_load_alone(path):
+    assert python("-c", FORKS, path).stdout.split() == [b"600", b"600"]

@@ -8,6 +8,9 @@ ATC 2017). Its rate is set so that it has a few thousand entries at most.
 
 Misses are divided by the accesses that the sample should have had, not by those that it had. That
 takes out the luck of whether the very hottest keys, which always hit, are in it.
+
+The small sizes need the highest rates, but also forget soonest. So a miniature works in spells, and
+between them is credited with misses at the pace of the last. That keeps the cost to a few percent.
 """
 
 from __future__ import annotations
@@ -23,6 +26,9 @@ from minilsm.cache.sharded import MAX_CAPACITY, ShardedCache
 _ALL: Final = 1 << 32
 _SIZES: Final = 9  # from an eighth to 32 times
 _MOST_ENTRIES: Final = 4096
+_SPELL: Final = 12  # sampled accesses for each entry; the first third only warms it up
+_SHORTEST_SPELL: Final = 6000
+_ACCESSES_PER_STEP: Final = 50  # in the long run, for each that one miniature simulates
 ABSENT: Final = -1  # the charge of a miss after which there is nothing to insert
 
 
@@ -39,28 +45,57 @@ class _Miniature:
     def __init__(self, policy: Shard, capacity: i64, wanted: i64) -> None:
         self.capacity: Final = capacity
         self.limit: i64 = _ALL  # hashes below it are in the sample
-        self.misses: i64 = 0
-        self.since: i64 = 0  # accesses before the count began
+        self.wakes: i64 = 0  # at this access
+        self._steps: i64 = 0  # of this spell
+        self._misses: i64 = 0  # since `_counted_from`, or else at the `_pace` for each access
+        self._counted_from: i64 = 0
+        self._pace = -1.0  # none, until the first spell has ended
+        self._earlier = 0.0  # misses, in the scale of all accesses
+        self._since: i64 = 0  # accesses before the count began
+        self._spell: Final[i64] = max(_SPELL * wanted, _SHORTEST_SPELL)
         self._wanted: Final = wanted  # entries
         self._shard = policy.resized(0)
 
-    def start(self, charge: i64, now: i64) -> None:
+    def start(self, charge: i64, now: i64, missed: i64) -> None:
         """Choose the rate for entries of about `charge`, and count afresh."""
         rate = min(1.0, int(self._wanted) * int(charge) / max(int(self.capacity), 1))
         self.limit = max(int(rate * _ALL), 1)
         self._shard = self._shard.resized(int(self.capacity) * int(self.limit) // _ALL)
-        self.misses, self.since = 0, now
+        self._steps = self._misses = 0
+        self._counted_from, self._since = now, now - missed
+        self._pace, self._earlier = -1.0, float(missed)
+
+    def hit_ratio(self, now: i64) -> float:
+        accesses = int(now - self._since)
+        return max(1 - self._all_misses(now) / accesses, 0.0) if accesses else 0.0
+
+    def _all_misses(self, now: i64) -> float:
+        if self._pace >= 0 and self._steps < self._spell // 3:
+            return self._earlier + self._pace * int(now - self._counted_from)
+        return self._earlier + int(self._misses) * _ALL / int(self.limit)
+
+    def _mark(self, now: i64) -> None:
+        """The warming up has ended, or the spell has."""
+        misses = self._all_misses(now)
+        if self._steps + 1 == self._spell:
+            self._pace = (misses - self._earlier) / max(int(now - self._counted_from), 1)
+            self.wakes = now + min(_ACCESSES_PER_STEP * self._spell, 3 * now)
+            self._steps = -1
+        self._earlier, self._misses, self._counted_from = misses, 0, now
 
     def access(self, hash: i64, charge: i64, fill: bool, now: i64) -> None:
+        if self._steps + 1 == self._spell // 3 or self._steps + 1 == self._spell:
+            self._mark(now)
+        self._steps += 1
         shard = self._shard
         if shard.is_abandoned() or shard.fetch(b"", hash) is not None:
             return
-        self.misses += 1
+        self._misses += 1
         if fill and charge != ABSENT:
             shard.add(shard.new_entry(b"", hash, True, charge), False, False)
             too_few = shard.evictions > self._wanted and shard.entries * 4 < self._wanted
             if shard.entries > 4 * self._wanted or (too_few and self.limit < _ALL):
-                self.start(shard.usage // shard.entries if shard.entries else charge, now)
+                self.start(shard.usage // shard.entries if shard.entries else charge, now, 0)
 
 
 @final
@@ -83,17 +118,12 @@ class Curve:
         if not self._started and charge != ABSENT:
             self._started = True
             for miniature in self._miniatures:
-                miniature.start(charge, 0)
-                miniature.misses = self._accesses * miniature.limit // _ALL
+                miniature.start(charge, self._accesses, self._accesses)
         self._accesses += 1
         for miniature in self._miniatures:
-            if hash < miniature.limit and self._started:
+            if hash < miniature.limit and self._accesses > miniature.wakes and self._started:
                 miniature.access(hash, charge, fill, self._accesses)
 
     def points(self) -> list[tuple[int, float]]:
-        points = []
-        for it in self._miniatures:
-            expected = int(self._accesses - it.since) * int(it.limit) / _ALL
-            hit_ratio = 1 - int(it.misses) / expected if expected and self._started else 0.0
-            points.append((int(it.capacity), max(hit_ratio, 0.0)))
-        return points
+        now = self._accesses if self._started else 0
+        return [(int(it.capacity), it.hit_ratio(now)) for it in self._miniatures]

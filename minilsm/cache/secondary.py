@@ -2,6 +2,9 @@
 
 A database hands it each block as it was on the disk, and leaves it there when it is hit. So no
 block is compressed again, and evicting one from the cache above costs nothing.
+
+Replacing a block costs about as much as reading one from the operating system's cache. So once the
+tier is full it takes only every eighth that is offered, which those read often soon are.
 """
 
 from __future__ import annotations
@@ -9,6 +12,7 @@ from __future__ import annotations
 from typing import Final, cast, final
 
 import snappy
+from mypy_extensions import i64
 
 from minilsm.cache.base import SecondaryCache
 from minilsm.cache.lru import LRUCache
@@ -16,6 +20,7 @@ from minilsm.cache.sharded import ShardedCache, split_evenly
 from minilsm.cache.stats import CacheStats
 
 _ENTRY_OVERHEAD: Final = 320  # bytes of Python objects around each stored value
+_OFFERS_PER_BLOCK: Final = 8
 
 Packed = tuple[bytes, int]  # compressed bytes, and a value's charge or a block's codec byte
 
@@ -26,6 +31,7 @@ class CompressedSecondaryCache(SecondaryCache):
 
     def __init__(self, capacity: int) -> None:
         self._cache: Final = ShardedCache([LRUCache(split_evenly(capacity, 0)[0], False, 0.0)])
+        self._offers: i64 = 0
 
     def insert(self, key: bytes, value: bytes, charge: int) -> None:
         self._put(key, snappy.compress(value), charge)
@@ -45,6 +51,13 @@ class CompressedSecondaryCache(SecondaryCache):
 
     def stats(self) -> CacheStats:
         return self._cache.stats()
+
+    def _offer(self, key: bytes, stored: bytes, kind: i64) -> None:
+        self._offers += 1
+        shard = self._cache._shard(0)
+        is_full = shard.usage + len(stored) + _ENTRY_OVERHEAD > shard.capacity
+        if not is_full or self._offers % _OFFERS_PER_BLOCK == 0:
+            self._put(key, stored, kind)
 
     def _put(self, key: bytes, packed: bytes, number: int) -> None:
         self._cache._keep(key, (packed, number), len(packed) + _ENTRY_OVERHEAD, False)

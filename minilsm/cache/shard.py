@@ -98,10 +98,20 @@ class Shard:
 
     def add(self, entry: Handle, high: bool, pin: bool) -> bool:
         """insert(), and unless `pin`, release()."""
-        if self.mutex is not None:
-            return bool(self.locked(self._add, entry, high, pin))
-        taken = self._add(entry, high, pin)
-        self._bury(self._take_dead())
+        mutex = self.mutex
+        if mutex is None:
+            taken = self._add(entry, high, pin)
+            dead = self._take_dead()
+        else:
+            thread = mutex.enter()
+            with mutex.lock:
+                try:
+                    mutex.holder = thread
+                    taken = self._add(entry, high, pin)
+                    dead = self._take_dead()
+                finally:
+                    mutex.holder = 0
+        self._bury(dead)
         return taken
 
     def pin(self, key: bytes, hash: i64) -> Handle | None:

@@ -119,7 +119,7 @@ class Table:
         except CorruptionError as error:
             raise self.corruption(error, self.offsets[number]) from None
         if tier is not None and fill_tier:
-            tier._put(self.cache_key(number), stored, kind)
+            tier._offer(self.cache_key(number), stored, kind)
         return block
 
     def note_access(self, number: i64, block: bytes, fill: bool) -> None:

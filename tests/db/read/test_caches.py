@@ -135,6 +135,28 @@ def test_predicted_hit_ratios_are_those_measured(path, pattern):
             assert predicted == pytest.approx(measured, abs=0.03), (kind, size)
 
 
+def test_the_curves_simulate_few_of_a_long_runs_accesses():
+    curve, rng = Curve(S3FIFO(0, False), 800, 128), random.Random(0)
+    for _ in range(40_000):
+        curve.access(rng.randrange(400) * 0x9E3779B9 % 2**32, 1, True)
+    smallest = curve._miniatures[0]._shard
+    assert smallest.hits + smallest.misses <= 12_000
+    assert [it for _, it in curve.points()[:3]] == pytest.approx([0.25, 0.5, 0.99], abs=0.03)
+
+
+def test_a_full_tier_is_slow_to_replace_its_blocks(path):
+    cache = ShardedLRUCache(0, 0, secondary=CompressedSecondaryCache(20_000))
+    with DB.open(path, block_cache=cache) as db:
+        fill(db, 4000, 100)
+        db.flush()
+        assert len(list(db.keys())) == 4000
+        tier = cache.stats().secondary
+        assert 0 < tier.evictions < tier.misses / 6
+        for _ in range(9):
+            db.get(key(2000))
+        assert cache.stats().secondary.hits > 0
+
+
 def test_the_curves_stay_small_when_entries_shrink():
     curve = Curve(S3FIFO(0, False), 1 << 24, 16)
     for i in range(20_000):

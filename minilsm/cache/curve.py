@@ -10,7 +10,7 @@ Misses are divided by the accesses that the sample should have had, not by those
 takes out the luck of whether the very hottest keys, which always hit, are in it.
 
 The small sizes need the highest rates, but also forget soonest. So a miniature works in spells, and
-between them is credited with misses at the pace of the last. That keeps the cost to a few percent.
+between them is credited with misses at the pace of the last.
 """
 
 from __future__ import annotations

@@ -102,13 +102,12 @@ def _looks_like_header(rows: list[Cells]) -> bool:
     if any(_NUMBER.fullmatch(cell) for cell in first):
         return False
     known = [_is_column_name(cell) for cell in first]
-    if all(known[1:]) and (known[0] or not first[0]):
+    known[0] |= not first[0]  # pandas' index
+    if all(known):
         return True
-    for i, cell in enumerate(first):  # a name, or pandas' unnamed index, above numbers
-        below = [cells[i] for _, cells in rows[1:] if i < len(cells)]
-        if (known[i] or (i == 0 and not cell)) and below and all(map(_NUMBER.fullmatch, below)):
-            return True
-    return False
+    columns = [[cells[i] for _, cells in rows[1:] if i < len(cells)] for i in range(len(first))]
+    numeric = [bool(it) and all(map(_NUMBER.fullmatch, it)) for it in columns]
+    return all(numeric) or any(a and b for a, b in zip(known, numeric, strict=True))
 
 
 def _check_first_row_is_data(rows: list[Cells], needs_columns: bool) -> None:

@@ -91,6 +91,7 @@ def test_what_is_read_and_what_is_said(bring, data, name, flags, expected, told)
         (",0\na,x\n", "in.csv", "", "--header or --no-header"),
         (",colour\n0,red\n1,blue\n", "in.csv", "", "--header or --no-header"),
         ("userId;First Name\nu;Ada\n", "in.csv", "", "--header or --no-header"),
+        ("x,y\n1,2\n3,4\n", "in.csv", "", "--header or --no-header"),
         ("planet,size\nMars,6779\n", "in.csv", "", "--header or --no-header"),
         (f"{BOM}key,value\na,1\n{BOM}key,value\nb,2\n", "in.csv", "", "line 3: the header again"),
         (f'id,v\na,1\n{BOM}"id","v"\nb,2\n', "in.csv", "--header", "line 3: the header again"),

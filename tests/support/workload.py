@@ -22,6 +22,21 @@ class Workload:
 
     def steps(self):
         """Each is a call that may fail."""
+        yield from self.logged_steps()
+        yield from self.bulk_steps()
+
+    def bulk_steps(self):
+        yield self.open
+        for _ in range(4):
+            yield lambda: self.write(sync=False)
+        yield lambda: self.load(2, 10)
+        yield lambda: self.load(36, self.options["write_buffer_size"] // 2)  # in two runs
+        yield lambda: self.delete_range(key(0), key(3))  # through the log
+        yield lambda: self.load(self.writes * 3, 0)
+        yield lambda: self.delete_range(key(10), key(999))  # and past it
+        yield self.close
+
+    def logged_steps(self):
         yield self.open
         for round_ in range(3):
             for i in range(self.writes):
@@ -32,12 +47,6 @@ class Workload:
                 yield lambda: self.write(sync=True)
                 yield self.compact
                 yield lambda: self.write(sync=False, size=1)  # which only close() will sync
-            if round_ == 2:
-                yield lambda: self.load(2, 10)
-                yield lambda: self.load(36, self.options["write_buffer_size"] // 2)  # two runs
-                yield lambda: self.delete_range(key(0), key(3))  # through the log
-                yield lambda: self.load(self.writes * 3, 0)
-                yield lambda: self.delete_range(key(10), key(999))  # and past it
             yield self.crash if round_ == 0 else self.close
             if round_ < 2:
                 yield self.open

@@ -30,10 +30,10 @@ FAULTS = {
 FULL_SWEEP = bool(os.environ.get("MINILSM_FULL_SWEEP"))
 
 
-def run_through_failures(workload, expected, check_reads):
+def run_through_failures(workload, steps, expected, check_reads):
     """Run every step; after a failure, go on from whichever state the store is in."""
     failures = []
-    for step in workload.steps():
+    for step in steps(workload):
         while True:
             before = workload.acknowledged
             try:
@@ -51,7 +51,7 @@ def run_through_failures(workload, expected, check_reads):
     return failures
 
 
-def fail_at(disk, point, fault, tmp_path):
+def fail_at(disk, steps, point, fault, tmp_path):
     code, length, lasting = FAULTS[fault]
     disk.calls.clear()
     paused = False
@@ -79,7 +79,7 @@ def fail_at(disk, point, fault, tmp_path):
 
     disk.before = before
     workload = Workload(disk.root / "db", writes=10)
-    failures = run_through_failures(workload, StorageError, check_reads)
+    failures = run_through_failures(workload, steps, StorageError, check_reads)
     disk.before = lambda name: None
     assert {error.errno for error in failures} <= {code}
     assert contents(workload.path) == workload.states[workload.acknowledged], (point, failures)
@@ -91,22 +91,33 @@ def fail_at(disk, point, fault, tmp_path):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.sweep
 def test_every_operation_fails_in_turn(disk, tmp_path, log_kind, fault, caplog):
-    for step in Workload(disk.root / "db", writes=10).steps():
+    calls = sweep(disk, Workload.logged_steps, fault, tmp_path, caplog)
+    assert calls.count("replace") > 4  # creation, three openings, and a MANIFEST rollover
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.sweep
+def test_every_operation_of_a_load_fails_in_turn(disk, tmp_path, fault, caplog):
+    assert len(sweep(disk, Workload.bulk_steps, fault, tmp_path, caplog)) > 200
+
+
+def sweep(disk, steps, fault, tmp_path, caplog):
+    for step in steps(Workload(disk.root / "db", writes=10)):
         step()
     calls = list(disk.calls)
     disk.reset()
-    assert calls.count("replace") > 4  # creation, three openings, and a MANIFEST rollover
     struck = None if FULL_SWEEP and fault != "short write" else FAULTS[fault][2]
     points = [i for i, name in enumerate(calls) if struck is None or name in struck]
     # These only tidy up: a failure is retried later, and costs nothing but space.
     harmless = {"unlink", "listdir", "ftruncate", "lseek", "link"}
     for point in points:
         caplog.clear()
-        failures = fail_at(disk, point, fault, tmp_path) + len(
+        failures = fail_at(disk, steps, point, fault, tmp_path) + len(
             re.findall("not recorded|for later", caplog.text)
         )
         assert failures or calls[point] in harmless or fault == "short write", calls[point]
     print(f"{len(points)} points")
+    return calls
 
 
 def test_a_failed_background_compaction_is_logged_and_reaches_writers(path, monkeypatch, caplog):

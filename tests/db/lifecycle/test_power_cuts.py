@@ -112,7 +112,7 @@ SYNCS = {
     "the previous log": ["self.writer.file.sync()", "_sync_all()", "", "self._previous.sync("],
     "a log's name": ["fs.sync_dir(self._directory.path)", "_sync_all()"],
     "a table": ["table.file.sync()"],
-    "the tables' names": ["fs.sync_dir(self._directory.path)", "output.finish()"],
+    "the tables' names": ["fs.sync_dir(self._directory.path)", "output.finish("],
     "a MANIFEST edit": ["manifest.file.sync()", "self._record(manifest, edit, True)", ".commit("],
     "a new MANIFEST": [
         "manifest.file.sync()",

@@ -5,6 +5,8 @@ from __future__ import annotations
 import io
 import os
 import re
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import IO, Any
 
@@ -20,11 +22,13 @@ _FOREIGN = (  # name, endings, magic
     ("an Excel .xls file", ".xls", rb"\xd0\xcf\x11\xe0"),
     ("an SQLite database", ".sqlite .sqlite3 .db", rb"SQLite format 3\x00"),
     ("a Parquet file", ".parquet", rb"PAR1(.{0,64}?[\x00-\x08\x0e-\x1f]|.*PAR1\Z)"),
+    ("a Python pickle", "", rb"\x80[\x02-\x05]"),
     ("a zstd file", ".zst", rb"\x28\xb5\x2f\xfd"),
     ("a tar archive", ".tar .tgz", rb".{257}ustar(\x0000|  \x00)"),
     ("a LevelDB table (.ldb)", ".ldb .sst", None),
 )
 _HEAD = 4096
+_MOST_LAYERS = 2  # a web server may compress a file that is compressed already
 
 
 def _endings(file: str) -> tuple[str, str]:
@@ -35,6 +39,11 @@ def _endings(file: str) -> tuple[str, str]:
 
 def format_of(file: str) -> str | None:
     return _FORMATS.get(_endings(file)[0])
+
+
+def misnames_json_lines(file: str) -> bool:
+    """Whether an export by this ending is JSON Lines, though the ending says otherwise."""
+    return bool(_endings(file)[0]) and format_of(file) in (None, "json")
 
 
 def foreign_ending(file: str) -> str | None:
@@ -77,20 +86,56 @@ class Peeked(io.RawIOBase):
         try:
             data = b"" if self._ended else self._source.read1(size)
         except Exception as error:  # each decompressor has its own kinds
-            if self._compression is None or getattr(error, "errno", None):
+            is_named = isinstance(error, ValueError) or getattr(error, "errno", None)
+            if self._compression is None or is_named:
                 raise
             raise ValueError(f"the {self._compression} data is damaged: {error}") from None
         self._ended = not data
         return data
 
 
+class _Streams:
+    """Compressed streams end to end, perhaps with zeros between them.
+
+    The readers of bz2 and lzma stop in silence at those zeros, or at damage to a later stream.
+    """
+
+    def __init__(self, source: io.BufferedIOBase, new_decompressor: Callable[[], Any]) -> None:
+        self._source = source
+        self._new = new_decompressor
+        self._stream = new_decompressor()
+
+    def read1(self, size: int) -> bytes:
+        while True:
+            packed = b""
+            if self._stream.eof:
+                packed = self._stream.unused_data
+                while not (packed := packed.lstrip(b"\0")):
+                    if not (packed := self._source.read1()):
+                        return b""
+                self._stream = self._new()
+            elif self._stream.needs_input and not (packed := self._source.read1()):
+                raise EOFError("it is cut short")
+            if data := self._stream.decompress(packed, size):
+                return bytes(data)
+
+
+def _decompressed(stream: Peeked, ending: str) -> Peeked:
+    module, source = import_module(_COMPRESSORS[ending][0]), io.BufferedReader(stream)
+    if ending == ".gz":
+        return Peeked(module.open(source), ending)
+    if ending == ".bz2":
+        return Peeked(_Streams(source, module.BZ2Decompressor), ending)
+    return Peeked(_Streams(source, partial(module.LZMADecompressor, module.FORMAT_XZ)), ending)
+
+
 def unpacked(source: IO[bytes], file: str) -> Peeked:
     """The contents, if they may be text."""
     stream = Peeked(source)
-    for ending, (module, magic) in _COMPRESSORS.items():
-        if re.match(magic, stream.head):
-            stream = Peeked(import_module(module).open(io.BufferedReader(stream)), ending)
-            break
+    for _ in range(_MOST_LAYERS):
+        endings = (it for it, (_, magic) in _COMPRESSORS.items() if re.match(magic, stream.head))
+        if ending := next(endings, None):
+            stream = _decompressed(stream, ending)
     known = (it for it, _, magic in _FOREIGN if magic and re.match(magic, stream.head, re.S))
     if name := next(known, None) or (b"\0" in stream.head and foreign_ending(file)):
         raise ValueError(

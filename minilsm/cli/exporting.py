@@ -81,7 +81,12 @@ def export(path: str, file: str, form: str | None, exact: bool, salvage: bool) -
     Example:
       minilsm export demo demo.jsonl
     """
-    from minilsm.formats.containers import compressing, foreign_ending, format_of
+    from minilsm.formats.containers import (
+        compressing,
+        foreign_ending,
+        format_of,
+        misnames_json_lines,
+    )
     from minilsm.formats.delimited_export import write_delimited
     from minilsm.formats.jsonl import write_jsonl
 
@@ -89,13 +94,15 @@ def export(path: str, file: str, form: str | None, exact: bool, salvage: bool) -
         raise ValueError("the path is empty")
     if not form and (kind := foreign_ending(file)):
         raise ValueError(f"cannot write {kind}; export to .jsonl, or for a spreadsheet to .csv")
+    notices: list[str] = []
+    if not form and misnames_json_lines(file):
+        notices.append("the file is JSON Lines, with one object a line; its usual ending is .jsonl")
     form = form or format_of(file) or "jsonl"
     homes = [os.path.realpath(it) for it in (path, os.path.expanduser(path))]
     if file != "-" and os.path.dirname(os.path.realpath(file)) in homes:
         raise ValueError("export to a file outside the database's directory")
     on_terminal = file == "-" and sys.stdout.isatty()
     with ExitStack() as stack:
-        notices: list[str] = []
         if salvage:
             items: _Items = stack.enter_context(closing(minilsm.read_items(path, salvage=True)))
         else:

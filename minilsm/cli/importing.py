@@ -31,8 +31,8 @@ _COLUMN: dict[str, Any] = {"metavar": "NAME|N", "multiple": True, "callback": _o
 
 
 def _settled(hints: Hints) -> Hints:
-    if hints.whole_row and (hints.value_column or hints.header is False or hints.escaped):
-        raise ValueError("--whole-row does not go with --value-column, --no-header or --escaped")
+    if hints.whole_row and (hints.value_column or hints.escaped):
+        raise ValueError("--whole-row does not go with --value-column or --escaped")
     if not hints.escaped:
         return hints
     header = hints.header if hints.key_column or hints.value_column else bool(hints.header)

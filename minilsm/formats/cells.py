@@ -28,6 +28,7 @@ class Splitter:
     def __init__(self, lines: Iterable[str], delimiter: str, hints: Hints, marked: bool) -> None:
         self.notices: Notices = {}
         self.marks: set[int] = set()  # the lines where another file was joined on
+        self.quoted = 0  # the first line of tabs with a cell in quotes
         self._lines = lines
         self._delimiter = delimiter
         self._hints = hints
@@ -69,6 +70,8 @@ class Splitter:
                 line = line[1:]
             if len(line) > MAX_COLUMNS and self._is_too_wide(line):  # before each cell is made
                 raise self._too_wide()
+            if self._delimiter == "\t" and not self.quoted and '\t"' in f"\t{line}":
+                self.quoted = self._line
             self._size += len(line)
             if self._size > MAX_ROW:
                 raise _OverLimit(f"line {self._line}: over the limit of {MAX_ROW} characters a row")

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from minilsm.formats.cells import MAX_ROW, Splitter, find_delimiter
 from minilsm.formats.delimited_export import is_formula
 from minilsm.formats.escapes import looks_escaped, unescape
-from minilsm.formats.header import TITLE_ROWS, Cells, Layout, find_layout, names
+from minilsm.formats.header import TITLE_ROWS, Cells, Layout, find_layout, names, shown
 from minilsm.formats.hints import Hints, Notices, Row
 from minilsm.formats.lines import MARK, Lines
 
@@ -35,6 +35,7 @@ def read_delimited(lines: Lines, hints: Hints, tabs: bool, notices: Notices) -> 
     _note_top(first, layout, hints, notices)
     header_line, header = layout.header or (0, [])
     width = layout.width
+    fields = header[:width] or [str(it + 1) for it in range(width)]
     for line, cells in itertools.chain(first, rows):
         if line <= header_line:
             continue
@@ -46,12 +47,14 @@ def read_delimited(lines: Lines, hints: Hints, tabs: bool, notices: Notices) -> 
         if any(cells[width:]):
             raise ValueError(
                 f"line {line}: more than {width} columns; a cell that holds the delimiter must be "
-                "in double quotes"
+                "in double quotes, with no space before them"
             )
-        if cells == header and not hints.header:
-            raise ValueError(f"line {line}: the header again; if it is data, pass --header")
+        if cells == header:
+            if not hints.header:
+                raise ValueError(f"line {line}: the header again; if it is data, pass --header")
+            notices.setdefault("late", f"line {line} repeats the header, and was taken as data")
         if layout.value is None:
-            value = json.dumps(dict(zip(header[:width], cells, strict=False)), ensure_ascii=False)
+            value = json.dumps(dict(zip(fields, cells, strict=False)), ensure_ascii=False)
         else:
             value = cells[layout.value]
         key = cells[layout.key]
@@ -62,6 +65,11 @@ def read_delimited(lines: Lines, hints: Hints, tabs: bool, notices: Notices) -> 
             _note_cells(line, key, value if layout.value is not None else "", delimiter, notices)
         yield line, key.encode(), value.encode()
     notices.update(splitter.notices)
+    if splitter.quoted and hints.quotes and not header and "joined" not in notices:
+        notices["quoted"] = (
+            f"line {splitter.quoted}: the quotes around a cell were removed; to keep them pass "
+            "--no-quotes, or for what `minilsm scan` prints, --escaped"
+        )
 
 
 def _unescaped(line: int, cell: str) -> bytes:
@@ -80,31 +88,32 @@ def _refuse_ldb_output(head: list[str]) -> None:
         )
 
 
-def _shown(cells: list[str]) -> str:
-    return ", ".join(repr(it[:30]) for it in cells[:4])
-
-
 def _note_top(rows: list[Cells], layout: Layout, hints: Hints, notices: Notices) -> None:
     line, cells = rows[0]
     if layout.header is None:
         if hints.header is None:
             notices["top"] = (
-                f"line {line} was taken as data: {_shown(cells)}; if it is a header, pass --header"
+                f"line {line} was taken as data: {shown(cells)}; if it is a header, pass --header"
             )
         return
+    if layout.is_guess:
+        notices["guess"] = (
+            f"line {layout.header[0]} was taken as the header: {shown(layout.header[1])}; "
+            "if it is data, pass --no-header"
+        )
     if skipped := rows.index(layout.header):
         notices["top"] = (
             f"skipped {skipped} row{'s' * (skipped > 1)} as a title above the header on line "
-            f"{layout.header[0]}, starting with {_shown(cells)}"
+            f"{layout.header[0]}, starting with {shown(cells)}"
         )
     for line, cells in rows[skipped + 1 :]:
         if {"key", "value"} <= set(names(cells)):
-            notices.setdefault("late", f"line {line} was taken as data: {_shown(cells)}")
+            notices.setdefault("late", f"line {line} was taken as data: {shown(cells)}")
 
 
 def _note_cells(line: int, key: str, value: str, delimiter: str, notices: Notices) -> None:
     if key.startswith(MARK):
-        notices.setdefault("mark", f"line {line}: the key begins with a byte-order mark, as kept")
+        notices.setdefault("mark", f"line {line}: kept a byte-order mark that begins the key")
     for cell in (key, value):
         if cell.startswith("'") and is_formula(cell[1:]):
             notices.setdefault(

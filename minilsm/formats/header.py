@@ -31,6 +31,11 @@ class Layout(NamedTuple):
     value: int | None  # None for the whole row
     width: int
     header: Cells | None
+    is_guess: bool  # that the header is one
+
+
+def shown(cells: list[str], most: int = 4) -> str:
+    return ", ".join(repr(it[:30]) for it in cells[:most]) + ", ..." * (len(cells) > most)
 
 
 def names(cells: list[str]) -> list[str]:
@@ -49,8 +54,12 @@ def named_header(rows: list[Cells], hints: Hints) -> Cells | None:
 
 def find_layout(rows: list[Cells], hints: Hints) -> Layout:
     """`rows` are the first that are not blank."""
-    if (hints.header or hints.whole_row) and not _stated_names(hints):
-        header: Cells | None = next((row for row in rows if _width(row[1]) > 1), rows[0])
+    is_guess = False
+    if (hints.whole_row if hints.header is None else hints.header) and not _stated_names(hints):
+        top = next((row for row in rows if _width(row[1]) > 1), rows[0])
+        if is_guess := not hints.header and not _looks_like_header(rows[rows.index(top) :]):
+            _check_may_name_fields(top)
+        header: Cells | None = top
     elif header := named_header(rows, hints):
         _check_named_header(rows, header, hints)
     line, cells = header or rows[0]
@@ -62,18 +71,21 @@ def find_layout(rows: list[Cells], hints: Hints) -> Layout:
     width = _width(cells) if header else max(_width(it) for _, it in rows if len(it) <= len(cells))
     if not header and hints.header is None and not _stated_names(hints):
         _check_first_row_is_data(rows, width > 2 and not hints.key_column)
-    key = _column(hints.key_column, "key", header, line, 2 if hints.whole_row else width)
-    value = None if hints.whole_row else _column(hints.value_column, "value", header, line, width)
+    top = header or rows[0]
+    key = _column(hints.key_column, "key", top, bool(header), 2 if hints.whole_row else width)
+    value = None
+    if not hints.whole_row:
+        value = _column(hints.value_column, "value", top, bool(header), width)
     last = max(key, value or 0)
     if key == value and not (hints.key_column and hints.value_column):
         raise ValueError(f"line {line}: pass both --key-column and --value-column")
     if last >= len(cells):
         raise ValueError(f"line {line}: there is no column {last + 1}")
-    if hints.whole_row and len(set(cells[:width])) < width:
+    if hints.whole_row and header and len(set(cells[:width])) < width:
         raise ValueError(f"line {line}: two columns have one name, and --whole-row would lose one")
     if not header and (hints.key_column or hints.value_column):
         width = len(cells)
-    return Layout(key, value, max(width, last + 1), header)
+    return Layout(key, value, max(width, last + 1), header, is_guess)
 
 
 def _stated_names(hints: Hints) -> set[str]:
@@ -119,9 +131,18 @@ def _check_first_row_is_data(rows: list[Cells], needs_columns: bool) -> None:
         doubt = "this may be a title or a key with no value; remove it, or pass --no-header"
     elif all(len(it) > 1 and it[1].startswith(" ") for _, it in rows):
         doubt = "a space follows each delimiter, and is never trimmed; to keep it pass --no-header"
+        doubt += ", and if the columns are split otherwise, --delimiter"
     else:
         return
     raise ValueError(f"line {line}: {doubt}")
+
+
+def _check_may_name_fields(row: Cells) -> None:
+    if any(map(_NUMBER.fullmatch, row[1])):
+        raise ValueError(
+            f"line {row[0]}: this may be the header that names the fields (pass --header), "
+            "data (--no-header), or a title (name the --key-column)"
+        )
 
 
 def _check_named_header(rows: list[Cells], header: Cells, hints: Hints) -> None:
@@ -143,19 +164,27 @@ def _check_named_header(rows: list[Cells], header: Cells, hints: Hints) -> None:
             )
 
 
-def _column(stated: str | None, default: str, header: Cells | None, line: int, width: int) -> int:
-    found = names(header[1]) if header else []
+def _column(stated: str | None, default: str, top: Cells, is_header: bool, width: int) -> int:
+    line, cells = top
+    found = names(cells) if is_header else []
     name = names([stated or default])[0]
-    if _POSITION.fullmatch(name) and int(name) > 0:
-        if name in found and found.index(name) != int(name) - 1:
-            raise ValueError(f"line {line}: {stated!r} is both a column's name and a position")
-        return int(name) - 1
+    position = int(name) if _POSITION.fullmatch(name) else 0
+    if position > 0 and not (position > len(found) and name in found):  # a year is a name
+        if name in found and found.index(name) != position - 1:
+            raise ValueError(
+                f"line {line}: {stated!r} is both a position and the name of column "
+                f"{found.index(name) + 1}; give that position, or the other column's name"
+            )
+        return position - 1
     if found.count(name) > 1:
         raise ValueError(f"line {line}: more than one column is named {name!r}")
     if name in found:
         return found.index(name)
     if stated:
-        raise ValueError(f"line {line}: no header near here has a column named {stated!r}")
+        raise ValueError(
+            f"line {line}: no header near here has a column named {stated!r}; "
+            f"this row has {shown(cells, 12)}"
+        )
     if width > 2:
         raise ValueError(
             f"line {line}: {width} columns; pass --key-column, and --value-column or --whole-row"

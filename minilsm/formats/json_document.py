@@ -13,6 +13,7 @@ from minilsm.formats.lines import Lines
 
 MAX_DOCUMENT = 1 << 26  # characters
 
+_LARGER = "; JSON Lines, with one object a line, may have any size"
 _SPACE = re.compile(r"[ \t\r\n]*")
 _OUR_RECORD = re.compile(r'\s*\{\s*"(key|value)(_base64)?"')
 
@@ -20,7 +21,7 @@ _OUR_RECORD = re.compile(r'\s*\{\s*"(key|value)(_base64)?"')
 def read_json(lines: Lines, hints: Hints, notices: Notices) -> Iterator[Row]:
     """Many files of JSON Lines end in .json too."""
     if not _OUR_RECORD.match(lines.start) and not (hints.key_column and "{" in lines.start[:1]):
-        lines.limit_to(MAX_DOCUMENT)
+        lines.limit_to(MAX_DOCUMENT, _LARGER)
     if _is_json_lines(lines):
         return read_jsonl(lines, hints, notices)
     parts, size = [], 0
@@ -29,8 +30,7 @@ def read_json(lines: Lines, hints: Hints, notices: Notices) -> Iterator[Row]:
         size += len(line)
         if size > MAX_DOCUMENT:
             raise ValueError(
-                f"a JSON document is over the limit of {MAX_DOCUMENT} characters; "
-                "JSON Lines, with one object a line, may have any size"
+                f"a JSON document is over the limit of {MAX_DOCUMENT} characters{_LARGER}"
             )
     return _rows("".join(parts), hints, notices)
 
@@ -72,8 +72,8 @@ def _elements(text: str) -> Iterator[tuple[int, Any]]:
 
 def _rows(text: str, hints: Hints, notices: Notices) -> Iterator[Row]:
     if text.startswith("[", _skip(text, 0)):
-        for line, element in _elements(text):
-            with at_line(line):
+        for item, (line, element) in enumerate(_elements(text), 1):
+            with at_line(line, item):
                 row = read_record(line, element, hints, notices)
             yield row
         return

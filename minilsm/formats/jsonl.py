@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from json.encoder import encode_basestring, encode_basestring_ascii
 from typing import IO, Any
 
+from minilsm.formats.header import shown
 from minilsm.formats.hints import Hints, Notices, Row
 from minilsm.formats.lines import MARK
 
@@ -48,10 +49,14 @@ def as_bytes(name: str, value: Any) -> bytes:
 
 def _field(record: dict[str, Any], name: str, option: str) -> bytes:
     encoded = f"{name}_base64"
-    if (name in record) == (encoded in record):
-        raise ValueError(
-            f'expected exactly one of the fields "{name}" and "{encoded}"; {option} names another'
-        )
+    if name in record and encoded in record:
+        raise ValueError(f'both "{name}" and "{encoded}" are given')
+    if name not in record and encoded not in record:
+        advice = f"choose another with {option}"
+        if len(record) == 1 and isinstance(next(iter(record.values())), list):
+            advice = "if that holds the rows, save its array as a file of its own"
+        found = shown(list(record), 12) or "none"
+        raise ValueError(f'no field "{name}" or "{encoded}"; the object has {found}; {advice}')
     if name in record:
         return as_bytes(name, record[name])
     try:
@@ -77,14 +82,17 @@ def read_record(line: int, record: Any, hints: Hints, notices: Notices) -> Row:
 
 
 @contextmanager
-def at_line(line: int) -> Iterator[None]:
+def at_line(line: int, item: int = 0) -> Iterator[None]:
     """For a whole document, in which the decoder counts lines itself."""
     try:
         yield
     except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno}: not JSON ({_cause(error)})") from None
+        advice = "; several objects must be in an array, or each on one line"
+        advice *= error.msg == "Extra data" and error.doc.startswith("{", error.pos)
+        raise ValueError(f"line {error.lineno}: not JSON ({_cause(error)}){advice}") from None
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"line {line}: {error}") from None
+        where = f" (item {item} of the array)" if item else ""
+        raise ValueError(f"line {line}: {error}{where}") from None
 
 
 def _cause(error: json.JSONDecodeError) -> str:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import codecs
 import io
 import itertools
+import json
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import IO
 
@@ -67,15 +69,16 @@ class Lines:
         stream = unpacked(source, file)
         self._encoding = _choose_encoding(stream.head, encoding)
         self._allow_nul = encoding is not None
-        self._limit = _longest_line()
+        self._limit, self._advice = _longest_line(), ""
         raw = io.BufferedReader(stream, 1 << 16)
         self._rest = self._check(io.TextIOWrapper(raw, self._encoding, "minilsm-mark", newline=""))
         start = stream.head.decode(self._encoding, "replace")
         self.marked = start.startswith(MARK)
         self.start = start.removeprefix(MARK)  # about the first thousand characters
 
-    def limit_to(self, characters: int) -> None:
-        self._limit = min(self._limit, characters)
+    def limit_to(self, characters: int, advice: str = "") -> None:
+        if characters < self._limit:
+            self._limit, self._advice = characters, advice
 
     @cached_property
     def head(self) -> list[str]:
@@ -92,6 +95,9 @@ class Lines:
         return itertools.chain(self.head, self._rest)
 
     def look_like_json(self) -> bool:
+        with suppress(ValueError, RecursionError):
+            if isinstance(json.loads(self.start.partition("\n")[0]), list):
+                return True
         return bool(re.match(r'\s*((\[\s*)?\{\s*"|(\[\s*\]|\{\s*\})\s*\Z)', self.start))
 
     def _check(self, stream: IO[str]) -> Iterator[str]:
@@ -103,7 +109,8 @@ class Lines:
             if not line:
                 return
             if len(line) > self._limit:
-                raise ValueError(f"line {number}: over the limit of {self._limit} characters")
+                limit = f"{self._limit} characters{self._advice}"
+                raise ValueError(f"line {number}: over the limit of {limit}")
             if "\0" in line and not self._allow_nul:
                 raise ValueError(
                     f"line {number}: a NUL character; for UTF-16 without a byte-order mark pass "

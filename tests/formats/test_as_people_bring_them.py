@@ -2,15 +2,17 @@
 
 import bz2
 import gzip
+import io
 import json
 import lzma
 import sqlite3
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 
 from minilsm import DB
+from minilsm.formats.containers import unpacked
 
 from support.stores import cli, contents, python
 
@@ -71,6 +73,13 @@ def bring(tmp_path, disk):
         ('{"key": "a", "value": "1"}', "in.json", "", {"a": "1"}, None),
         ('[{"id": 1, "v": "x"},\n{"id": 2, "v": ""}]', "in", COLUMNS, {"1": "x", "2": ""}, None),
         ('{"id":1,"v":2}\n{"id":3,"v":4}\n', "in.json", COLUMNS, {"1": "2", "3": "4"}, None),
+        ("id,v\n1,A\nid,v\n", "in", "--header", {"1": "A", "id": "v"}, "line 3 repeats the header"),
+        ("a,b\nc,d\n", "in", "--whole-row", {"c": '{"a": "c", "b": "d"}'}, "taken as the header"),
+        ("7,b\n", "in", "--whole-row --no-header", {"7": '{"1": "7", "2": "b"}'}, None),
+        ("id,2023,2024\nFR,5,6\n", "in", "--key-column id --value-column 2024", {"FR": "6"}, None),
+        ('a\t1\nb\t"x"\n', "in", "", {"a": "1", "b": "x"}, "line 2: the quotes around"),
+        ('["x"],1\n', "in", "--no-header", {'["x"]': "1"}, None),
+        (gzip.compress(gzip.compress(b"a,1\n", mtime=0), mtime=0), "in", "", {"a": "1"}, "as data"),
         (" [ ]\n", "in.json", "", {}, None),
         ("PAR1,x\n", "in.csv", "--no-header", {"PAR1": "x"}, None),
         ("a : b,1\n", "in.csv", "--delimiter , --no-header", {"a : b": "1"}, None),
@@ -99,6 +108,16 @@ def test_what_is_read_and_what_is_said(bring, data, name, flags, expected, told)
         ("id,a,a\n1,2,3\n", "in.csv", "--whole-row", "one name"),
         ("id,a\n1,2\n", "in.csv", "--whole-row --value-column a", "does not go with"),
         ("a\tC:\\dir\n", "in.tsv", "--escaped", "line 1: a backslash"),
+        ("1,Ada,Rome\n2,Bob,Oslo\n", "in.csv", "--whole-row", "data (--no-header)"),
+        ("Report,2024\nid,name,city\n1,A,B\n", "in.csv", "--whole-row", "a title"),
+        ("id,3,x\n1,2,3\n", "in.csv", "--key-column id --value-column 3", "name of column 2"),
+        ("id,name\n1,A\n", "in.csv", "--value-column nmae", "this row has 'id', 'name'"),
+        ('["a",1]\n["b",2]\n', "in.txt", "", "expected a JSON object"),
+        ('[{"id":1,"v":1},{"ID":2}]', "in", COLUMNS, "has 'ID'; choose another with --key-column"),
+        ('[{"id":1,"v":1},{"ID":2}]', "in", COLUMNS, "item 2 of the array"),
+        ('{"rows":[{"id":1,"v":1}]}', "in", COLUMNS, "save its array"),
+        ('{\n"id":1}\n{\n"id":2}', "in", COLUMNS, "each on one line"),
+        (b"\x80\x04\x95\x05", "in", "", "pickle"),
         ("a,1\nb,2\n", "in.json", "", "not JSON"),
         ('[{"id":1,"v":1},\n5]', "in.json", COLUMNS, "line 2: expected a JSON object"),
         ('[{"id":1,"v":1}\n{"id":2,"v":1}]', "in.json", COLUMNS, "line 2: not JSON"),
@@ -145,6 +164,25 @@ def test_compressed_files_go_both_ways(bring, tmp_path, form, packer):
     assert bring(data, name)[1] == bring(data, "unnamed")[1] == model
 
 
+@pytest.mark.parametrize("packer", PACKERS)
+def test_joined_streams_are_read_to_the_end_or_refused(bring, packer):
+    first, second = (PACKERS[packer].compress(it) for it in (b"a,1\n", b"b,2\n"))
+    whole = {"a": "1", "b": "2"}
+    for at in range(len(second)):
+        flipped = second[:at] + bytes([second[at] ^ 0x10]) + second[at + 1 :]
+        for tail in (flipped, second[: max(at, 1)]):
+            with suppress(ValueError):
+                assert unpacked(io.BytesIO(first + tail), "in").read() == b"a,1\nb,2\n"
+    assert "damaged" in bring(first + second[:-3])[0].stderr
+    assert bring(first + bytes(20_000) + second + bytes(4))[1] == whole
+
+
+@pytest.mark.parametrize("name", ["out.json", "out.xml", "out.jsonl", "out.csv", "out"])
+def test_an_export_says_when_it_is_not_what_its_ending_promises(db, path, tmp_path, name):
+    is_told = "JSON Lines" in cli("export", path, tmp_path / name).stderr
+    assert is_told == (name in ("out.json", "out.xml"))
+
+
 def test_what_scan_prints_is_read_back(db, path, tmp_path):
     model = {
         b"": b"",
@@ -163,6 +201,7 @@ def test_a_json_document_has_a_limit(bring, monkeypatch):
     monkeypatch.setattr("minilsm.formats.json_document.MAX_DOCUMENT", 100)
     rows = [{"key": str(i), "value": ""} for i in range(20)]
     assert "limit of 100 characters" in bring(json.dumps(rows, indent=1), "in.json")[0].stderr
+    assert "JSON Lines" in bring(json.dumps(rows), "in.json")[0].stderr
     assert len(bring("\n".join(map(json.dumps, rows)), "in.json")[1]) == 20
 
 

@@ -81,7 +81,8 @@ class _Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except click.NoSuchOption as error:
-                if error.possibilities:
+                parameters = error.ctx.command.params if error.ctx else []
+                if error.possibilities or "key" not in [it.name for it in parameters]:
                     raise
                 hint = "Put -- before a key or value that begins with a dash."
                 raise click.UsageError(f"{error.format_message()}\n{hint}", error.ctx) from None

@@ -41,6 +41,13 @@ def _standard_input(in_hex: bool, escaped: bool) -> bytes:
     return unescape(bytes(data)) if escaped else bytes(data)
 
 
+def _hint_at_bounds(found: bool, escaped: bool, typed: dict[str, str | None]) -> None:
+    if not found:
+        hint_at_escapes(escaped, *typed.values())
+    elif not escaped and any(looks_escaped(typed[it] or "") for it in ("start", "stop")):
+        tell("minilsm: notice: a bound was taken as typed; if scan printed it, pass --escaped")
+
+
 @click.command()
 @database
 @click.argument("key")
@@ -116,6 +123,11 @@ def delete(path: str, key: str | None, in_hex: bool, escaped: bool, **options: A
         raise click.UsageError("give KEY, or else --prefix, --start or --stop")
     if key is None and not any(typed) and typed[1] is None:  # as from an unset $NAME
         raise ValueError("an empty bound would delete every key; for that, run `minilsm destroy`")
+    if not escaped and any(looks_escaped(it or "") for it in typed[:2]):
+        raise ValueError(
+            "a bound has what look like escapes, and as typed would delete other keys; "
+            "pass --escaped, with which a backslash itself is written twice"
+        )
     name, *bounds = (to_bound(it, in_hex, escaped) for it in (key, *typed))
     with minilsm.DB.open(path, create_if_missing=False, **given(options)) as db:
         if name is None:
@@ -161,8 +173,7 @@ def scan(
         for item in itertools.islice(items, limit and min(limit, sys.maxsize)):
             found = True
             show("\t".join([escape(it, in_hex) for it in item[: 1 if keys_only else 2]]))
-    if not found:
-        hint_at_escapes(escaped, *typed.values())
+    _hint_at_bounds(bool(found), escaped, typed)
 
 
 @click.command()
@@ -181,8 +192,7 @@ def count(path: str, in_hex: bool, escaped: bool, **typed: str | None) -> None:
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
         found = snapshot.count(*bounds)
     show(str(found))
-    if not found:
-        hint_at_escapes(escaped, *typed.values())
+    _hint_at_bounds(bool(found), escaped, typed)
 
 
 COMMANDS = (put, get, delete, scan, count)

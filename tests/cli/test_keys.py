@@ -30,6 +30,16 @@ def test_a_printed_key_can_be_pasted_back(filled, command):
     assert (KEY not in contents(filled)) if name == "delete" else result.stdout != as_typed.stdout
 
 
+@pytest.mark.parametrize("bound", ["--start", "--stop"])
+def test_a_pasted_bound_is_not_taken_as_typed_in_silence(filled, bound):
+    refused = cli("delete", filled, bound, PRINTED)
+    assert (refused.exit_code, "--escaped" in refused.stderr, len(contents(filled))) == (2, True, 4)
+    for command in ("scan", "count"):
+        assert "--escaped" in cli(command, filled, bound, PRINTED).stderr
+    assert cli("delete", filled, bound, PRINTED, "--escaped").exit_code == 0
+    assert len(contents(filled)) == (0 if bound == "--start" else 4)
+
+
 def test_put_and_advise_take_escapes_too(filled):
     cli("put", filled, PRINTED, r"a\nb", "--escaped")
     assert contents(filled)[KEY] == b"a\nb"
@@ -63,6 +73,7 @@ def test_one_ctrl_d_ends_the_input(path, command):
 
 def test_what_the_commands_say(filled, tmp_path):
     assert "Put -- before" in cli("put", filled, "n", "-5").stderr
+    assert "Put -- before" not in cli("export", filled, "--prefix", "a").stderr
     assert cli("put", filled, "--", "b", "-5").exit_code == 0
     assert "5 versions" in cli("verify", filled).stdout
     assert cli("backup", filled, tmp_path / "copy").stdout.startswith("copied ")

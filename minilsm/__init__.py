@@ -108,6 +108,8 @@ else:
     }
 
     def __getattr__(name: str) -> object:
+        if name in ("cache", "plyvel"):
+            return __import__(f"minilsm.{name}", fromlist=["__name__"])
         if name not in _HOMES:
             raise AttributeError(f"module 'minilsm' has no attribute {name!r}")
         globals()[name] = getattr(__import__(_HOMES[name], fromlist=[name]), name)

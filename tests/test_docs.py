@@ -60,6 +60,13 @@ def test_whole_programs(page, tmp_path):
         assert python("program.py", cwd=tmp_path).stdout.split() == [b"5000"]
 
 
+def test_no_two_pages_use_one_database_so_that_they_can_be_followed_in_one_directory():
+    opened = r'(?:open|DB)\("(\w+)"|minilsm (?:put|import) (\w+)'
+    examples = ["".join(blocks(page, "(?:pycon|console|sh)")) for page in PAGES]
+    names = [name for text in examples for name in set(map("".join, re.findall(opened, text)))]
+    assert len(set(names)) == len(names) > 9
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))

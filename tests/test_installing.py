@@ -15,15 +15,18 @@ OPEN_TWICE = "import minilsm; minilsm.open('a').close(); minilsm.open('b').close
 
 
 def test_an_interpreted_build_says_so_once_unless_it_was_asked_for(tmp_path):
-    def said(*args, pure=""):
+    def said(*args, pure="", words="slower"):
         environment = {**os.environ, "PYTHONPATH": str(tmp_path), "MINILSM_PURE": pure}
         result = python(*args, cwd=tmp_path, env=environment, text=True, check=True)
-        return (result.stdout + result.stderr).count("slower")
+        return (result.stdout + result.stderr).count(words)
 
     left_out = shutil.ignore_patterns("*.so", "*.pyd", "pure")
     shutil.copytree(Path(minilsm.__file__).parent, tmp_path / "minilsm", ignore=left_out)
     assert said("-c", OPEN_TWICE) == said("-m", "minilsm", "--version") == 1
     assert said("-c", OPEN_TWICE, pure="1") == 0
+    assert said("-c", OPEN_TWICE, words="C compiler") == 1
+    (tmp_path / "setup.py").touch()
+    assert said("-c", OPEN_TWICE, words="another directory") == 1
     (tmp_path / "minilsm/pure").touch()
     assert said("-c", OPEN_TWICE) == 0
 
@@ -32,6 +35,11 @@ def test_an_interpreted_build_says_so_once_unless_it_was_asked_for(tmp_path):
 def test_a_build_that_was_asked_for_is_silent(tmp_path):
     environment = {**child_environment(), "MINILSM_PURE": ""}
     assert python("-c", OPEN_TWICE, cwd=tmp_path, env=environment).stderr == b""
+
+
+def test_the_public_packages_need_no_import_of_their_own(tmp_path):
+    program = "import minilsm; minilsm.cache.Cache; minilsm.plyvel.install(); import plyvel"
+    assert python("-c", program, cwd=tmp_path).stderr == b""
 
 
 TYPED = """

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from typing import Any, Protocol
 
 from minilsm.db.arguments import Data, as_key
@@ -29,7 +29,7 @@ class Namespace(MutableMapping[Any, Any]):
         self._db = db
         self._prefix = as_key(prefix)
         self._dumps = _same if codec is None else codec.dumps
-        self._loads = _same if codec is None else codec.loads
+        self._loads: Callable[[bytes], Any] = bytes if codec is None else codec.loads
 
     def __getitem__(self, key: Data) -> Any:
         value = self.get(key, MISSING)

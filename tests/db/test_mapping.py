@@ -149,3 +149,13 @@ def test_a_tilde_is_the_home_unless_a_database_stands_there(tmp_path, monkeypatc
         assert (old.path, new.path) == (str(tmp_path / "~/old"), str(tmp_path / "home/new"))
     minilsm.destroy("~/new")
     assert not (tmp_path / "home/new").exists()
+
+
+def test_in_takes_text_for_a_value_unless_there_is_a_codec(db):
+    db["a"] = "é"
+    for mapping in (db, db.namespace("")):
+        assert ("é" in mapping.values(), ("a", "é") in mapping.items()) == (True, True)
+        assert ("e" in mapping.values(), ("a", "\ud800") in mapping.items()) == (False, False)
+    pickled = db.namespace("p/", pickle)
+    pickled["a"] = b"x"
+    assert (b"x" in pickled.values(), "x" in pickled.values()) == (True, False)

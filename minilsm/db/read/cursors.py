@@ -74,7 +74,7 @@ class RangeIterator(Generic[_T]):
             return False
         if self._yields == VALUES:
             with self._rest(None) as values:
-                return any(it == item for it in values)
+                return any(self._is_value(it, item) for it in values)
         name: object = item
         if self._yields == ITEMS:
             if not isinstance(item, tuple) or len(item) != 2:
@@ -88,7 +88,12 @@ class RangeIterator(Generic[_T]):
             found: Any = next(rest, None)
             if found is None or not rest._scan.extent()[0].version.order.equal(rest._scan.key, key):
                 return False
-        return not isinstance(item, tuple) or bool(found[1] == item[1])
+        return not isinstance(item, tuple) or self._is_value(found[1], item[1])
+
+    def _is_value(self, stored: object, asked: object) -> bool:
+        if isinstance(asked, str) and (self._loads is None or self._loads is bytes):
+            asked = asked.encode(errors="surrogatepass")
+        return bool(stored == asked)
 
     def _rest(self, start: bytes | None) -> RangeIterator[_T]:
         """What is still to come from `start` on, in ascending order."""

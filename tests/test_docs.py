@@ -61,7 +61,7 @@ def test_whole_programs(page, tmp_path):
 
 
 def test_no_two_pages_use_one_database_so_that_they_can_be_followed_in_one_directory():
-    opened = r'(?:open|DB)\("(\w+)"|minilsm (?:put|import) (\w+)'
+    opened = r'(?:open|DB)\("(\w+)"|minilsm (?:put|import) ([a-z]+)'
     examples = ["".join(blocks(page, "(?:pycon|console|sh)")) for page in PAGES]
     names = [name for text in examples for name in set(map("".join, re.findall(opened, text)))]
     assert len(set(names)) == len(names) > 9

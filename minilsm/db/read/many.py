@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Final, final
 
-from mypy_extensions import i64
+from mypy_extensions import i64, mypyc_attr
 
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.row_cache import note_row
@@ -24,15 +24,19 @@ _FEWEST_PROBES: Final = 4
 
 
 @final
+@mypyc_attr(acyclic=True)
 class _Visit:
-    """A block, and the lookups whose keys it may hold."""
+    """A lookup, and the block that may hold its key. Of the visits to one, the first reads it."""
 
-    def __init__(self, file: FileMeta, table: Table, number: i64, lookup: Lookup) -> None:
+    def __init__(
+        self, file: FileMeta, table: Table, number: i64, lookup: Lookup, is_first: bool
+    ) -> None:
         self.file: Final = file
         self.table: Final = table
         self.number: Final = number
-        self.lookups: Final = [lookup]
-        self.block = table.cached_block(number)
+        self.lookup: Final = lookup
+        self.is_first: Final = is_first
+        self.cached = table.cached_block(number) if is_first else None
 
     def extent(self) -> tuple[int, int]:
         return self.table.offsets[self.number], self.table.sizes[self.number] + TRAILER_SIZE
@@ -53,9 +57,8 @@ def look_up_many(version: Version, tables: TableCache, lookups: list[Lookup]) ->
             visits: list[_Visit] = []
             try:
                 done = _plan(run, tables, lookups, done, handles, visits)
-                _prefetch([it for it in visits if it.block is None])
-                for visit in visits:
-                    _search(run, tables, visit)
+                _prefetch([it for it in visits if it.is_first and it.cached is None])
+                _search(run, tables, visits)
             finally:
                 for handle in handles:
                     tables.release(handle)
@@ -95,10 +98,9 @@ def _plan(
         number = table.index.find(lookup.key)
         if number == len(table.offsets) or not table.may_contain(number, lookup):
             _conclude(run, tables, file, table, number, lookup, False)
-        elif visits and visits[-1].table is table and visits[-1].number == number:
-            visits[-1].lookups.append(lookup)
         else:
-            visits.append(_Visit(file, table, number, lookup))
+            is_first = not visits or visits[-1].table is not table or visits[-1].number != number
+            visits.append(_Visit(file, table, number, lookup, is_first))
     return len(lookups)
 
 
@@ -113,14 +115,16 @@ def _prefetch(visits: list[_Visit]) -> None:
             return
 
 
-def _search(run: SortedRun, tables: TableCache, visit: _Visit) -> None:
-    table, number = visit.table, visit.number
-    block = table.block(number, visit.block, visit.lookups[0].fill_cache)
-    visit.block = None
-    for lookup in visit.lookups:
-        _conclude(
-            run, tables, visit.file, table, number, lookup, table.search(number, block, lookup)
-        )
+def _search(run: SortedRun, tables: TableCache, visits: list[_Visit]) -> None:
+    block = b""
+    for visit in visits:
+        table, number, lookup = visit.table, visit.number, visit.lookup
+        if visit.is_first:
+            block = b""  # first, or two large ones could be in memory
+            block = table.block(number, visit.cached, lookup.fill_cache)
+            visit.cached = None
+        found = table.search(number, block, lookup)
+        _conclude(run, tables, visit.file, table, number, lookup, found)
 
 
 def _conclude(

@@ -32,3 +32,18 @@ class View:
         if self.immutable is not None:
             sources += self.immutable.sources(min(sequence, self.immutable.sequence))
         return sources
+
+    def check_comparable(self, keys: list[bytes]) -> None:
+        """Raise what a comparator would, once these new keys stood among the others."""
+        order = self.version.order
+        if order.bytewise or not keys:
+            return
+        other = keys[0]
+        if self.version.runs:
+            other = self.version.runs[0].files[0].smallest
+        for memtable in (self.immutable, self.memtable):
+            if memtable is not None and memtable.keys:
+                other = memtable.keys[0]
+        for key in keys:
+            order.compare(key, key)
+            order.compare(key, other)

@@ -119,7 +119,7 @@ class Transaction:
 
     def _add(self, key: bytes, value: bytes | None) -> None:
         state = self._inside()
-        self._writer.store.order.compare(key, key)  # a comparator may reject it
+        self._writer.store.view.check_comparable([key])
         state.batch._add(key, value)
         state.written.add(key, len(state.written.tags) + 1, value)
 

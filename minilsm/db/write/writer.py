@@ -68,10 +68,6 @@ class Writer:
             check_memory_for(len(value))
             batch = Batch()
             batch.add(key, value)
-        order = self.store.order
-        if not order.bytewise:  # once logged, a key that the comparator rejects would stay
-            for new_key in [key] if batch is None else batch.keys:
-                order.compare(new_key, new_key)
         if not self._write(key, value, batch, sync):
             self._write_in_turn(key, value, batch, sync)
 
@@ -91,6 +87,8 @@ class Writer:
                 mutex.holder = thread
                 if self.turns and must_wait(self.turns):
                     return False
+                if not self.store.order.bytewise:  # once logged, a rejected key would stay
+                    self.store.view.check_comparable([key] if batch is None else batch.keys)
                 log = self.scheduler.log
                 if self._credit <= 0 or self._torn or log.broken() or self._closed:
                     self._make_room()

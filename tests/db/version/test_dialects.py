@@ -209,6 +209,26 @@ def test_a_key_that_the_comparator_rejects_is_never_written(path):
     assert contents(path, comparator=numeric) == {b"1": b""}
 
 
+@pytest.mark.parametrize("flushed", [False, True])
+def test_nor_is_one_that_it_rejects_only_beside_another(path, flushed):
+    def in_a_transaction():
+        with db.transaction() as tx:
+            tx[b"x"] = b""
+
+    numeric = Comparator("numeric", lambda a, b: 0 if a == b else int(a) - int(b))
+    with DB.open(path, comparator=numeric, write_buffer_size=1024) as db:
+        with pytest.raises(ValueError):
+            db.update({b"1": b"", b"x": b""})
+        db.put(b"1", b"")
+        if flushed:
+            db.flush()
+        loads = [lambda: db.load({b"x": b""}), lambda: db.load({b"x": bytes(2000)})]
+        for write in (lambda: db.put(b"x", b""), in_a_transaction, *loads):
+            with pytest.raises(ValueError):
+                write()
+    assert contents(path, comparator=numeric) == {b"1": b""}
+
+
 def test_keys_that_compare_equal_are_one_key(path):
     with DB.open(path, comparator=Comparator("folded", folded)) as db:
         for settle in (lambda: None, db.flush, db.compact):

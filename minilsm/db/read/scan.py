@@ -79,6 +79,9 @@ class Scan(Resource):
             raise ClosedError(_CLOSED)
         return view, self._max_tag >> 8, self._low, self._high
 
+    def held_view(self) -> View | None:
+        return self._view
+
     def is_moving(self) -> bool:
         return self._lock.locked()
 

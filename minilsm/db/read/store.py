@@ -34,6 +34,9 @@ class Moment(Resource):
         self.tables: Final = tables
         self.handles: Final[list[object]] = []
 
+    def held_view(self) -> View | None:
+        return self.view
+
     def close(self) -> None:
         self.closed = True
         self.view = None
@@ -60,7 +63,7 @@ class Store:
         self._resources: Final[set[Resource]] = set()
         # Finalizers may run inside any lock, so they only leave things here for the next call.
         self._forgotten: Final[list[Resource]] = []
-        self._left_behind: set[int] = set()  # tables kept open for snapshots: see move_to()
+        self._left_behind: set[int] = set()  # tables kept open for resources: see move_to()
 
     @property
     def tables(self) -> TableCache:
@@ -137,9 +140,9 @@ class Store:
         """For a read-only store: show a later state, and close the tables that it has left."""
         old, self.view = self.view, view
         kept = view.version.table_numbers()
-        for moment in self.moments():
-            held = moment.view
-            if held is not None:
+        for resource in self._resources.copy():
+            held = resource.held_view()
+            if held is not None and not resource.closed:
                 kept |= held.version.table_numbers()
         self._left_behind |= old.version.table_numbers()
         for number in self._left_behind - kept:

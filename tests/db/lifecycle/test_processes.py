@@ -44,6 +44,19 @@ def test_a_file_compacted_away_is_still_read_or_says_to_refresh(path, db):
         assert not [it for it in open_files(path) if "deleted" in it]
 
 
+def test_refresh_leaves_an_iterator_its_open_tables(path):
+    with DB.open(path, max_file_size=1024, block_size=256) as db:
+        db.update((b"%03d" % it, b"%d" % 7**it) for it in range(200))
+        db.compact()
+        with DB.open(path, read_only=True) as reader:
+            expected, keys = list(reader), reader.keys()
+            db.compact()
+            reader.refresh()
+            assert list(keys) == expected
+            reader.refresh()
+            assert not [it for it in open_files(path) if "deleted" in it]
+
+
 def test_a_reader_notices_a_database_rebuilt_with_the_same_file_numbers(path):
     def build(value):
         with DB.open(path) as db:

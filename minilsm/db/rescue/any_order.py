@@ -5,8 +5,10 @@ from __future__ import annotations
 import errno
 import logging
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 
+from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.capture import Capture
@@ -43,14 +45,8 @@ def read_items(
     with Sorter() as sorter:
         if salvage:
             note = on_damage or log_damage
-            live, others = survey(directory, note)
-            for other in others:
-                reason = (
-                    "it has a name that is not the store's; `minilsm history` lists its entries"
-                )
-                note(CorruptionError(reason, other.path))
-            for number, file in enumerate(live):
-                add_file(sorter, number, file, note)
+            with noting_changes(directory, note):
+                _add_what_is_readable(sorter, directory, note)
         else:
             _add_database(sorter, directory)
         previous = None
@@ -58,6 +54,29 @@ def read_items(
             if row.key != previous and -row.age & 0xFF == PUT:
                 yield row.key, sorter.value(row)
             previous = row.key
+
+
+def _add_what_is_readable(sorter: Sorter, directory: Directory, note: OnDamage) -> None:
+    live, others = survey(directory, note)
+    for other in others:
+        reason = "it has a name that is not the store's; `minilsm history` lists its entries"
+        note(CorruptionError(reason, other.path))
+    for number, file in enumerate(live):
+        add_file(sorter, number, file, note)
+
+
+@contextmanager
+def noting_changes(directory: Directory, note: OnDamage) -> Iterator[None]:
+    """Tables that a writer adds after the survey are not read, though its later writes may be."""
+
+    def manifests() -> list[int | None]:
+        return [fs.stamp(it) for _, kind, it in directory.files() if kind == filenames.MANIFEST]
+
+    before = manifests()
+    yield
+    if manifests() != before:
+        reason = "a writer changed it meanwhile, so recent writes may be missing; read again"
+        note(CorruptionError(reason, directory.path))
 
 
 def log_damage(problem: CorruptionError) -> None:

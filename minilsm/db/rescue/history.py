@@ -10,7 +10,7 @@ from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.arguments import Data, as_bound
 from minilsm.db.filenames import Directory
-from minilsm.db.rescue.any_order import add_file, log_damage, survey
+from minilsm.db.rescue.any_order import add_file, log_damage, noting_changes, survey
 from minilsm.db.rescue.evidence import DataFile
 from minilsm.db.rescue.kinds import kind_by_name
 from minilsm.db.rescue.salvage import Entry, OnDamage, ignore
@@ -41,6 +41,35 @@ def history(
     those in lost/ are read too. Otherwise it reads as read_items(path, salvage=True) does.
     """
     directory, note, only = Directory(path), on_damage or log_damage, as_bound(key)
+
+    def wanted(entry: Entry) -> bool:
+        return only is None or entry[0] == only
+
+    with Sorter() as sorter:
+        with noting_changes(directory, note):
+            live, files = _files(directory, note)
+            for number, source in enumerate(files):
+                told = note if number < len(live) else ignore  # of the others, damage is no news
+                add_file(sorter, number, source._replace(wanted=wanted), told)
+        decided = None  # the last key whose newest version in a live file has been seen
+        for row in sorter.rows():
+            source, tag = files[row.source], -row.age
+            decides = row.key != decided and row.source < len(live)
+            decides = decides and (source.wanted is None or source.wanted((row.key, tag, b"")))
+            if decides:
+                decided = row.key
+            yield Record(
+                key=row.key,
+                value=sorter.value(row) if tag & 0xFF == PUT else None,
+                sequence=tag >> 8,
+                file=source.path,
+                offset=row.offset,
+                live=decides and tag & 0xFF == PUT,
+            )
+
+
+def _files(directory: Directory, note: OnDamage) -> tuple[list[DataFile], list[DataFile]]:
+    """The live ones; and those followed by all others."""
     lost = [os.path.join(directory.lost, it) for it in sorted(fs.list_dir(directory.lost))]
     kept = [
         DataFile(named, it)
@@ -57,30 +86,7 @@ def history(
     for _, kind, file in directory.files():
         if kind in (filenames.TABLE, filenames.LOG) and file not in seen:
             others.append(DataFile(kind, file))
-    files = live + others + kept
-
-    def wanted(entry: Entry) -> bool:
-        return only is None or entry[0] == only
-
-    with Sorter() as sorter:
-        for number, source in enumerate(files):
-            is_live = number < len(live)  # of the others, damage is no news
-            add_file(sorter, number, source._replace(wanted=wanted), note if is_live else ignore)
-        decided = None  # the last key whose newest version in a live file has been seen
-        for row in sorter.rows():
-            source, tag = files[row.source], -row.age
-            decides = row.key != decided and row.source < len(live)
-            decides = decides and (source.wanted is None or source.wanted((row.key, tag, b"")))
-            if decides:
-                decided = row.key
-            yield Record(
-                key=row.key,
-                value=sorter.value(row) if tag & 0xFF == PUT else None,
-                sequence=tag >> 8,
-                file=source.path,
-                offset=row.offset,
-                live=decides and tag & 0xFF == PUT,
-            )
+    return live, live + others + kept
 
 
 publish(Record, history)

@@ -122,8 +122,17 @@ class Scheduler:
     def run(self, plan: Compaction) -> None:
         """Carry out a plan at once. No other may be under way."""
         self._start(plan, None)
+        self.finish_compaction()
+
+    def finish_compaction(self) -> None:
         while self._job is not None:
             self.step(UNLIMITED, once=True)
+
+    def range_under_way(self) -> tuple[bytes, bytes] | None:
+        """The first and last key of the compaction that is running."""
+        if self._job is None or self._plan is None:
+            return None
+        return key_range(self._plan.files(), self._store.order)
 
     def step(self, budget: i64, manual: ManualCompaction | None = None, once: bool = False) -> bool:
         """Do about `budget` bytes of work, or with `once` one job. False if there was no more."""

@@ -2,7 +2,8 @@
 
 Entries are gathered into *chunks*. A chunk that continues a sorted input goes straight into the
 final tables. Any other is sorted and set down as a temporary table, and those are merged at the
-end. Nothing is in the MANIFEST before the commit, so after a crash all of it is obsolete files.
+end, in several passes if they are too many to read at once. Nothing is in the MANIFEST before the
+commit, so after a crash all of it is obsolete files.
 
 Other writers go on meanwhile, yet the entries must end up newer than theirs. So they take sequence
 numbers well ahead, one for each chunk, and the commit jumps there. If the writers have got that
@@ -17,7 +18,6 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm.db.arguments import check_memory_for
-from minilsm.db.compaction.faults import refusal
 from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_NEVER, UNLIMITED, MergeJob, Output
 from minilsm.db.compaction.picker import used_levels
 from minilsm.db.compaction.plan import Compaction
@@ -37,6 +37,7 @@ from minilsm.table.cursor import BYPASS_CACHE, Source
 _CHUNK_BUFFERS: Final = 16  # a chunk takes so many write buffers of memory,
 _LARGEST_CHUNK: Final = 1 << 26  # up to this
 _OBJECT_BYTES: Final = 130  # for each entry, with its sorting
+_MOST_RUNS: Final = 128  # in one merge; fewer where their entries are large
 _HEAD_START: Final = 1 << 24
 _TEMPORARY_BLOCK: Final = 1 << 14
 
@@ -86,7 +87,8 @@ class Load:
         self._last: i64 = 0
         self._final: Output | None = None  # of the sorted chunks at the start
         self._end_key = b""  # of those
-        self._runs: Final[list[list[FileMeta]]] = []
+        self._largest: i64 = 0  # of the entries that are in no run yet
+        self._runs: Final[list[tuple[int, list[FileMeta]]]] = []  # each with its largest entry
         self._outputs: Final[list[Output]] = []
         self._numbers: Final[list[int]] = []
         self._is_locked = False
@@ -115,6 +117,7 @@ class Load:
             self._order.compare(key, key)
         if value is not None:
             check_memory_for(len(value))
+        self._largest = max(self._largest, len(key) + (0 if value is None else len(value)))
         chunk.add(key, 0, value)
         self.count += 1
         if self.count & 0x3FFF == 0:
@@ -125,7 +128,8 @@ class Load:
             self.add(batch.keys[i], batch.values[i])
 
     def commit(self) -> None:
-        if self.count == 0:
+        if self.count == 0:  # even so, the writes before it become durable
+            self._writer.write(b"", None, Batch(), True)
             return
         if self._first == 0 and self._chunk.size <= self._store.options.write_buffer_size:
             self._writer.in_turn(lambda: self._writer.locked(self._commit_small))
@@ -137,7 +141,10 @@ class Load:
         else:
             last = _Renumbered(self._chunk.history(), self._next_sequence())
             self._end_final()
-            files = self._write([last, *map(self._read, self._runs)], self._new_output(False))
+            while (count := self._runs_that_fit()) < len(self._runs):
+                self._merge_first_runs(count)
+            sources = [self._read(run) for _, run in self._runs]
+            files = self._write([last, *sources], self._new_output(False))
         self._chunk = MemTable(self._order, 0, 0)
         self._writer.in_turn(lambda: self._writer.locked(lambda: self._commit_tables(files)))
 
@@ -160,7 +167,8 @@ class Load:
         else:
             self._end_final()
             entries = _Renumbered(self._chunk.history(), self._next_sequence())
-            self._runs.append(self._write([entries], self._new_output(True)))
+            self._runs.append((self._largest, self._write([entries], self._new_output(True))))
+            self._largest = 0
         self._chunk = MemTable(self._order, 0, 0)
 
     def _append_chunk(self) -> None:
@@ -175,8 +183,25 @@ class Load:
         if final is None:
             return []
         final.finish()
-        self._runs.append(final.files)
+        self._runs.append((self._largest, final.files))
         return final.files
+
+    def _runs_that_fit(self) -> int:
+        """A merge holds an entry of each run, and may take the memory of two chunks."""
+        room = 2 * int(self._chunk_size)
+        for count, (largest, _) in enumerate(self._runs[:_MOST_RUNS]):
+            room -= largest
+            if room < 0:
+                return max(count, 2)
+        return _MOST_RUNS
+
+    def _merge_first_runs(self, count: int) -> None:
+        runs = self._runs[:count]
+        merged = self._write([self._read(files) for _, files in runs], self._new_output(True))
+        self._runs[:] = [*self._runs[count:], (max([largest for largest, _ in runs]), merged)]
+        spent = {int(file.number) for _, files in runs for file in files}
+        self._writer.release_tables(list(spent))
+        self._numbers[:] = [it for it in self._numbers if it not in spent]
 
     def _read(self, files: list[FileMeta]) -> Source:
         return RunCursor(SortedRun(1, files, self._order), self._store.tables, BYPASS_CACHE)
@@ -212,45 +237,57 @@ class Load:
         versions.reserved.add(self._numbers[-1])
         return self._numbers[-1]
 
-    def _begin_commit(self) -> i64:
-        """Return the next sequence number."""
+    def _begin_commit(self, key: bytes) -> i64:
+        """Return the next sequence number. Sorting has compared `key` with the load's others."""
         self._is_locked = True
+        self._store.view.check_comparable([key])
         self._writer.empty_memtable()
         check_sequence(self._store.view.memtable.sequence + 1)
         return self._store.view.memtable.sequence + 1
 
     def _commit_small(self) -> None:
         """Like a flush, so that many small loads leave no trail of small tables."""
-        sequence, scheduler = self._begin_commit(), self._writer.scheduler
+        sequence = self._begin_commit(self._chunk.keys[0])
+        self._add_to_level0(_Renumbered(self._chunk.history(), sequence), sequence)
+
+    def _add_to_level0(self, entries: Source, sequence: i64) -> None:
+        scheduler = self._writer.scheduler
         scheduler.drain_level0()
-        entries = _Renumbered(self._chunk.history(), sequence)
         output = Output(self._store.directory, self._new_number, scheduler.layout())
         self._outputs.append(output)
         scheduler.add_loaded(0, self._write([entries], output), sequence)
 
     def _commit_tables(self, files: list[FileMeta]) -> None:
-        sequence = self._begin_commit()
+        sequence = self._begin_commit(files[0].smallest)
+        level = self._clear_a_level(files[0].smallest, files[-1].largest)
+        if level == 0:
+            self._add_to_level0(_Renumbered(self._read(files), sequence), sequence)
+            return
         if sequence > self._first:
             files = self._write([_Renumbered(self._read(files), sequence)], self._new_output(False))
             self._last = sequence
-        level = self._clear_a_level(files[0].smallest, files[-1].largest)
         self._writer.scheduler.add_loaded(level, files, self._last)
 
     def _clear_a_level(self, low: bytes, high: bytes) -> int:
-        """Return the deepest level that is above all tables with keys in the range."""
-        scheduler = self._writer.scheduler
-        scheduler.abandon()  # its output might span the range
+        """The deepest level above all tables with keys in the range; 0 if damage is in the way."""
+        scheduler, order = self._writer.scheduler, self._order
+        busy = scheduler.range_under_way()
+        if busy and order.compare(busy[0], high) <= 0 and order.compare(low, busy[1]) <= 0:
+            scheduler.finish_compaction()  # its output might span the range
         scheduler.forgive()
         while True:
             version, picker = scheduler.versions.current, scheduler.picker
-            plan: Compaction | None
-            if files := version.overlapping(0, low, high):
-                plan = picker.down("load", version, 0, files, True)
-            elif version.overlapping(1, low, high):
-                plan = picker.vacate_level1(version)
-            else:
-                taken = [it for it in range(2, NUM_LEVELS) if version.overlapping(it, low, high)]
+            taken = [it for it in range(NUM_LEVELS) if version.overlapping(it, low, high)]
+            if not taken or taken[0] > 1:
                 return taken[0] - 1 if taken else max([1, *used_levels(version)])
+            if scheduler.range_under_way():
+                scheduler.finish_compaction()
+                continue
+            plan: Compaction | None
+            if taken[0] == 0:
+                plan = picker.down("load", version, 0, version.overlapping(0, low, high), True)
+            else:
+                plan = picker.vacate_level1(version)
             if plan is None or plan.faulty():
-                raise refusal(version, self._store.directory)
+                return 0
             scheduler.run(plan)

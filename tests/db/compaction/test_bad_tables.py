@@ -53,6 +53,17 @@ def test_a_full_level0_refuses_with_the_file_and_the_remedy(path, bad):
         flush_keys(db, b"a")
 
 
+def test_a_load_that_cannot_get_below_it_goes_into_level0(path, bad):
+    flip(bad, 10)
+    with DB.open(path, write_buffer_size="4KiB") as db:
+        with pytest.raises(CorruptionError, match="level 0 is full"):
+            for round_ in range(20):
+                db.load((b"a" + key(i), key(round_)) for i in range(300))
+                assert db[b"a" + key(1)] == key(round_)
+        assert (tables_by_level(db)[0], db[b"a" + key(1)]) == (12, key(8))
+        assert len(list(path.glob("*.ldb"))) == 12
+
+
 def test_a_bad_table_deep_down_blocks_only_what_overlaps_it(path):
     with DB.open(path, **TINY) as db:
         fill(db, 300)

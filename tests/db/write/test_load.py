@@ -5,12 +5,14 @@ import os
 import random
 import signal
 import threading
+import tracemalloc
 from functools import partial
 
 import pytest
 
 import minilsm
 from minilsm import DB, ClosedError, Comparator, ReadOnlyError, StorageError
+from minilsm.db.rescue.evidence import Evidence
 
 from support.stores import TINY, contents, fill, key, only, python, tables_by_level
 
@@ -234,6 +236,59 @@ def test_a_load_that_fills_the_disk_gives_the_space_back(disk):
             finally:
                 disk.before = lambda name: None
     assert point > 6
+
+
+@pytest.mark.parametrize("prefix", [b"", b"z"], ids=["overlapping", "apart"])
+def test_loads_do_not_keep_a_compaction_from_ending(path, no_helper, prefix):
+    def load_more(done, total):
+        steps.append(done)
+        assert len(steps) < 60
+        more = {prefix + key(i): key(len(steps)) * 150 for i in range(80)}
+        db.load(more), model.update(more)
+
+    rng, steps = random.Random(0), []
+    model = {key(i): rng.randbytes(5000) for i in range(600)}
+    with DB.open(path, write_buffer_size="64KiB") as db:
+        db.load(model)
+        db.compact(key(0), key(600), progress=load_more)
+        assert len(steps) > 1 and dict(db.items()) == model
+    assert minilsm.verify(path).problems == ()
+
+
+def test_an_empty_load_makes_earlier_writes_durable_too(disk, tmp_path):
+    with DB.open(disk.root / "db") as db:
+        db.put(b"before", b"")
+        db.load([])
+        disk.cut_power(tmp_path / "cut", "dropped", random.Random(0))
+    assert contents(tmp_path / "cut/db") == {b"before": b""}
+
+
+def test_a_loads_memory_and_spare_tables_do_not_grow_with_many_large_values(path):
+    size, order = 1 << 17, random.Random(0).sample(range(100), 100)
+    with DB.open(path, write_buffer_size="16KiB") as db:
+        tracemalloc.start()
+        db.load((key(it % 90), bytes([it]) * size) for it in order)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 25 * size
+        assert dict(db.items()) == {key(it % 90): bytes([it]) * size for it in order}
+        assert has_only_live_tables(db, path)
+
+
+@pytest.mark.parametrize("read", [partial(minilsm.read_items, salvage=True), minilsm.history])
+def test_salvage_says_when_a_load_may_have_passed_it(db, path, monkeypatch, read):
+    def evidence_then_load(*args):
+        found = Evidence(*args)
+        db.load({b"k": b"2"})
+        return found
+
+    db.load({b"k": b"1"})
+    problems = []
+    list(read(path, on_damage=problems.append))
+    assert problems == []
+    monkeypatch.setattr("minilsm.db.rescue.any_order.Evidence", evidence_then_load)
+    list(read(path, on_damage=problems.append))
+    assert "read again" in problems[-1].reason
 
 
 FORKS = """

@@ -160,7 +160,9 @@ class Minilsm(Engine):
             for it in stats.levels
             if it.files
         ]
-        return "; ".join([*levels, f"write amplification {stats.write_amplification:.1f}"])
+        return "; ".join(
+            [*levels, f"write amplification since opening {stats.write_amplification:.1f}"]
+        )
 
 
 class Plyvel(Engine):

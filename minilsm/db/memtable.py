@@ -1,9 +1,9 @@
 """The writes of one log, in memory.
 
-A write only appends its entry. Whoever first reads after it brings the *index* up to date, a dict
-from each key to its newest entry, so a plain fill builds none. For scans, keys are sorted into
-immutable *runs* that are merged like the levels of the store: alternating puts and seeks cost
-O(log n) each, not a sort.
+A write only appends its entry. The first reader that can see it extends the *index*, a dict from
+each key to its newest entry, so neither a plain fill nor an old snapshot builds one. For scans,
+keys are sorted into immutable *runs* that are merged like the levels of the store: alternating puts
+and seeks cost O(log n) each, not a sort.
 
 One writer adds at a time. Entries never change, and those after `sequence` are invisible, which is
 what makes a batch atomic. A reader takes a lock only to extend the index.
@@ -27,6 +27,7 @@ from minilsm.table.lookup import Lookup
 ENTRY_OVERHEAD: Final = 24  # as in LevelDB, so that the same buffer size holds as many entries
 _RUN_RATIO: Final = 8
 _NONE: Final = -1
+_LAST_TAG: Final = (1 << 63) - 1
 
 
 @final
@@ -71,7 +72,7 @@ class MemTable:
     def get(self, lookup: Lookup) -> bool:
         if len(self.tags) == 0:
             return False
-        self.index()
+        self.index(lookup.max_tag)
         key = lookup.key if self.order.bytewise else self._first_spelling(lookup.key)
         position = self.find(key, lookup.max_tag)
         if position == _NONE:
@@ -99,23 +100,24 @@ class MemTable:
                 high = middle
         return older[low - 1] if low > 0 else _NONE
 
-    def index(self) -> int:
-        """Bring the index up to date, and return how many keys there are."""
-        if self._indexed < len(self.tags):
+    def index(self, max_tag: i64 = _LAST_TAG) -> int:
+        """Index the entries up to `max_tag`, and return how many keys are indexed."""
+        if self._indexed < len(self.tags) and self.tags[self._indexed] <= max_tag:
             mutex = self._indexing
             thread = mutex.enter()
             with mutex.lock:
                 try:
                     mutex.holder = thread
-                    self._extend_index(len(self.tags))
+                    self._extend_index(len(self.tags), max_tag)
                 finally:
                     mutex.holder = 0
         return len(self._distinct)
 
     def sources(self, sequence: i64) -> list[Source]:
         """Sources that between them have each key's newest entry up to `sequence`."""
-        self.index()
-        return [_Run(self, run, make_tag(sequence, PUT)) for run in self._runs()]
+        max_tag = make_tag(sequence, PUT)
+        self.index(max_tag)
+        return [_Run(self, run, max_tag) for run in self._runs()]
 
     def history(self) -> Source:
         """Every visible entry of a memtable that no longer changes, for one walk forwards."""
@@ -124,9 +126,9 @@ class MemTable:
             count -= 1
         return _History(self, sorted_positions(self.keys, count, self.order))
 
-    def _extend_index(self, count: i64) -> None:
+    def _extend_index(self, count: i64, max_tag: i64) -> None:
         """If Ctrl-C cuts an entry short, it is done again, and listing it twice does no harm."""
-        while self._indexed < count:
+        while self._indexed < count and self.tags[self._indexed] <= max_tag:
             position = int(self._indexed)
             key = self.keys[position]
             if not self.order.bytewise:

@@ -67,6 +67,8 @@ def test_a_snapshot_finds_its_version_of_a_hot_key_by_bisection(db):
     for _ in range(20_000):
         db.put(b"hot", b"")
     memtable = db._store.view.memtable
+    assert (snapshot.get(b"hot"), list(snapshot.values())) == (b"old", [b"old"])
+    assert memtable._older == {}, "it has indexed writes that it cannot see"
     memtable.index()
     if COMPILED:
         pytest.skip("compiled code reads a list without asking it")

@@ -39,6 +39,10 @@ def test_every_public_name_is_documented_without_internal_paths(module):
         )
 
 
+def test_methods_are_published_with_their_class():
+    assert minilsm.Namespace.get.__module__ == "minilsm"
+
+
 def test_the_docstring_patch_fails_the_build_if_it_matches_nothing(tmp_path):
     pytest.importorskip("setuptools")
     (tmp_path / "engine.c").write_text("int unexpected;")

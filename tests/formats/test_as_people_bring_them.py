@@ -122,7 +122,7 @@ def test_what_is_read_and_what_is_said(bring, data, name, flags, expected, told)
         ('[{"id":1,"v":1},\n5]', "in.json", COLUMNS, "line 2: expected a JSON object"),
         ('[{"id":1,"v":1}\n{"id":2,"v":1}]', "in.json", COLUMNS, "line 2: not JSON"),
         ('{"id":null,"v":1}', "in.json", COLUMNS, "no key"),
-        (gzip.compress(b"a,1\n" * 9000)[:-9], "in.csv.gz", "", ".gz data is damaged"),
+        (gzip.compress(b"a,1\n" * 9000, mtime=0)[:-9], "in.csv.gz", "", ".gz data is damaged"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), "in.csv", "", "Excel .xls"),
         (b"PAR1\x15\x04\x15\x10", "in", "", "Parquet"),
         (b"\0\x09\x01a,1", "000005.ldb", "", "LevelDB table"),

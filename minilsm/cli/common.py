@@ -90,9 +90,14 @@ def to_bound(text: str | None, in_hex: bool, escaped: bool) -> bytes | None:
     return None if text is None else to_bytes(text, in_hex, escaped)
 
 
+def may_be_pasted(escaped: bool, *typed: str | None) -> bool:
+    """Whether a key that is taken as typed looks as scan would print one."""
+    return not escaped and any(looks_escaped(it or "") for it in typed)
+
+
 def hint_at_escapes(escaped: bool, *typed: str | None) -> None:
     """For when nothing was found under these keys."""
-    if not escaped and any(looks_escaped(it or "") for it in typed):
+    if may_be_pasted(escaped, *typed):
         tell("minilsm: nothing found as typed; for a key as scan prints it, pass --escaped")
 
 

@@ -16,6 +16,7 @@ from minilsm.cli.common import (
     given,
     hex_option,
     hint_at_escapes,
+    may_be_pasted,
     range_options,
     refreshing,
     to_bound,
@@ -44,7 +45,7 @@ def _standard_input(in_hex: bool, escaped: bool) -> bytes:
 def _hint_at_bounds(found: bool, escaped: bool, typed: dict[str, str | None]) -> None:
     if not found:
         hint_at_escapes(escaped, *typed.values())
-    elif not escaped and any(looks_escaped(typed[it] or "") for it in ("start", "stop")):
+    elif may_be_pasted(escaped, typed["start"], typed["stop"]):
         tell("minilsm: notice: a bound was taken as typed; if scan printed it, pass --escaped")
 
 
@@ -123,7 +124,7 @@ def delete(path: str, key: str | None, in_hex: bool, escaped: bool, **options: A
         raise click.UsageError("give KEY, or else --prefix, --start or --stop")
     if key is None and not any(typed) and typed[1] is None:  # as from an unset $NAME
         raise ValueError("an empty bound would delete every key; for that, run `minilsm destroy`")
-    if not escaped and any(looks_escaped(it or "") for it in typed[:2]):
+    if may_be_pasted(escaped, *typed[:2]):
         raise ValueError(
             "a bound has what look like escapes, and as typed would delete other keys; "
             "pass --escaped, with which a backslash itself is written twice"

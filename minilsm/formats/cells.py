@@ -70,7 +70,7 @@ class Splitter:
                 line = line[1:]
             if len(line) > MAX_COLUMNS and self._is_too_wide(line):  # before each cell is made
                 raise self._too_wide()
-            if self._delimiter == "\t" and not self.quoted and '\t"' in f"\t{line}":
+            if self._delimiter == "\t" and not self.quoted and (line[:1] == '"' or '\t"' in line):
                 self.quoted = self._line
             self._size += len(line)
             if self._size > MAX_ROW:

@@ -62,7 +62,8 @@ def find_layout(rows: list[Cells], hints: Hints) -> Layout:
         header: Cells | None = top
     elif header := named_header(rows, hints):
         _check_named_header(rows, header, hints)
-    line, cells = header or rows[0]
+    top = header or rows[0]
+    line, cells = top
     if len(cells) < 2:
         raise ValueError(
             f"line {line}: one column, and a key and a value need two; pass --delimiter, "
@@ -71,7 +72,6 @@ def find_layout(rows: list[Cells], hints: Hints) -> Layout:
     width = _width(cells) if header else max(_width(it) for _, it in rows if len(it) <= len(cells))
     if not header and hints.header is None and not _stated_names(hints):
         _check_first_row_is_data(rows, width > 2 and not hints.key_column)
-    top = header or rows[0]
     key = _column(hints.key_column, "key", top, bool(header), 2 if hints.whole_row else width)
     value = None
     if not hints.whole_row:

@@ -1,6 +1,6 @@
 """Write databases with the installed release, for test_releases.py to open with every later one.
 
-python tests/releases/make.py tests/releases/0.1.0.tar.xz
+python tests/releases/make.py tests/releases/VERSION.tar.xz
 """
 
 import hashlib

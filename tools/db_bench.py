@@ -8,17 +8,17 @@ from __future__ import annotations
 import argparse
 import importlib.util
 import json
-import multiprocessing
 import os
 import platform
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import minilsm
 
 from benchlib import report
 from benchlib.runner import ENGINES, Row, run_engine
+from benchlib.turns import take_turns
 from benchlib.workloads import NAMES
 
 _DEFAULT = (
@@ -48,8 +48,8 @@ def _parse() -> argparse.Namespace:
     add("--value_size", type=int, default=100)
     add("--compression_ratio", type=float, default=0.5, help="what values compress to")
     add("--cache_size", type=int, default=8 << 20)
-    add("--cache_type", choices=("lru", "clock", "s3fifo"), default="lru")
-    add("--secondary_cache_size", type=int, default=0)
+    add("--cache_type", choices=("default", "lru", "clock", "s3fifo"), default="default")
+    add("--secondary_cache_size", type=int, default=0, help="below an LRU cache")
     add("--row_cache_size", type=int, default=0, help="peers add it to their block cache")
     add("--cold", type=int, default=0, metavar="N", help="empty the OS's cache every N reads")
     add("--open_files", type=int, default=1000)
@@ -59,6 +59,12 @@ def _parse() -> argparse.Namespace:
     add("--seek_nexts", type=int, default=0, help="entries to read after each seek's first")
     add("--threads", type=int, default=1, help="to share each benchmark's operations")
     for switch, text in (
+        ("--incompressible", "values of random bytes, like --compression_ratio 1"),
+        ("--mmap", "have minilsm map its tables"),
+        (
+            "--written_by_plyvel",
+            "have plyvel do minilsm's fills, so that it reads LevelDB's tables",
+        ),
         ("--histogram", "time each operation, and print percentiles"),
         ("--cache_curves", "have minilsm predict hit ratios, to see what that costs"),
         ("--use_existing_db", "keep what is in --db, and skip the fills"),
@@ -66,12 +72,14 @@ def _parse() -> argparse.Namespace:
         add(switch, type=int, choices=(0, 1), nargs="?", const=1, default=0, help=text)
     add("--db", help="minilsm's directory; a temporary one by default")
     add("--compare", type=_names, default=[], help=f"of: {', '.join(list(ENGINES)[1:])}")
-    add("--runs", type=int, default=1, help="alternate the engines this often; print medians")
+    add("--runs", type=int, default=1, help="repeat everything this often; print medians")
     add("--json", action="store_true", help="print JSON instead of a table")
     add("--plot", metavar="FILE", help="draw the ratios to the faster peer")
     flags = parser.parse_args()
     if flags.reads < 0:
         flags.reads = flags.num
+    if flags.incompressible:
+        flags.compression_ratio = 1.0
     if complaint := _check(flags):
         parser.error(complaint)
     return flags
@@ -80,16 +88,16 @@ def _parse() -> argparse.Namespace:
 def _check(flags: argparse.Namespace) -> str | None:
     for name in set(flags.benchmarks) - set(NAMES):
         return f"unknown benchmark {name!r}"
-    for peer in flags.compare:
+    for peer in flags.compare + ["plyvel"] * flags.written_by_plyvel:
         if peer not in list(ENGINES)[1:]:
             return f"unknown peer {peer!r}"
-        if peer != "sqlite" and importlib.util.find_spec(peer) is None:
+        if peer != "sqlite" and importlib.util.find_spec(peer.removesuffix("-mmap")) is None:
             return f'{peer} is not installed: pip install ".[bench]"'
     if min(flags.num, flags.threads, flags.runs, flags.key_size[0]) < 1 or flags.value_size < 0:
         return "--num, --threads, --runs and --key_size must be positive, --value_size not negative"
     if flags.key_size[0] > flags.key_size[1] or not 0 < flags.compression_ratio <= 1:
         return "--key_size must ascend, and --compression_ratio be above 0 and at most 1"
-    if flags.secondary_cache_size and flags.cache_type != "lru":
+    if flags.secondary_cache_size and flags.cache_type not in ("default", "lru"):
         return "--secondary_cache_size needs --cache_type lru"
     if flags.cold and (flags.cold < 0 or flags.threads > 1 or not hasattr(os, "posix_fadvise")):
         return "--cold must be positive, and needs one thread and posix_fadvise"
@@ -112,9 +120,9 @@ def _run(flags: argparse.Namespace, scratch: str) -> list[Row]:
             db.checkpoint(paths["plyvel"])
     runs: dict[str, list[list[Row]]] = {name: [] for name in paths}
     for _ in range(flags.runs):
-        for name, path in paths.items():
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                runs[name].append(pool.submit(run_engine, name, path, flags).result())
+        works = {name: partial(run_engine, name, path, flags) for name, path in paths.items()}
+        for name, rows in take_turns(works).items():
+            runs[name].append(rows)
     return report.combine(runs)
 
 

@@ -101,7 +101,8 @@ class Minilsm(Engine):
         flags = self.flags
         self.db = minilsm.DB.open(
             self.path,
-            block_cache=self._cache(),
+            **self._cache_options(),
+            **({"mmap": True} if flags.mmap else {}),
             row_cache_size=flags.row_cache_size,
             cache_curves=bool(flags.cache_curves),
             write_buffer_size=flags.write_buffer_size,
@@ -110,6 +111,11 @@ class Minilsm(Engine):
             max_open_files=flags.open_files,
         )
         self._bind()
+
+    def _cache_options(self) -> dict[str, Any]:
+        if self.flags.cache_type == "default" and not self.flags.secondary_cache_size:
+            return {"block_cache_size": self.flags.cache_size}
+        return {"block_cache": self._cache()}
 
     def _cache(self) -> Cache:
         flags = self.flags
@@ -219,6 +225,7 @@ class Plyvel(Engine):
 
 class Rocksdict(Engine):
     durability = "log in the OS's cache, no fsync"
+    maps_tables = False
 
     def open(self) -> None:
         import rocksdict
@@ -235,6 +242,7 @@ class Rocksdict(Engine):
         options.set_write_buffer_size(flags.write_buffer_size)
         options.set_max_open_files(flags.open_files)
         options.set_compression_type(rocksdict.DBCompressionType.snappy())
+        options.set_allow_mmap_reads(self.maps_tables)
         options.increase_parallelism(os.cpu_count() or 1)
         self._library = rocksdict
         self._synced = rocksdict.WriteOptions()
@@ -271,3 +279,7 @@ class Rocksdict(Engine):
         while any(self.db.property_int_value(f"rocksdb.{name}") for name in busy):
             time.sleep(0.005)
         return time.perf_counter() - started
+
+
+class MappedRocksdict(Rocksdict):
+    maps_tables = True

@@ -18,28 +18,38 @@ def _median_row(rows: tuple[Row, ...]) -> Row:
     return merged
 
 
-def combine(runs: dict[str, list[list[Row]]]) -> list[Row]:
-    """One result a benchmark: each engine's medians, and minilsm's time over each peer's."""
-    medians = {
-        engine: [_median_row(rows) for rows in zip(*its_runs, strict=True)]
-        for engine, its_runs in runs.items()
+def _ratios(rows: dict[str, Row]) -> dict[str, float]:
+    """minilsm's time over each peer's, in one benchmark of one run."""
+    ours = rows["minilsm"]
+    if not ours["micros_per_op"] or ours["name"] == "settle":
+        return {}
+    return {
+        engine: ours["micros_per_op"] / row["micros_per_op"]
+        for engine, row in rows.items()
+        if engine != "minilsm" and row.get("micros_per_op")
     }
+
+
+def combine(runs: dict[str, list[list[Row]]]) -> list[Row]:
+    """One result a benchmark: each engine's medians, and the medians of each run's ratios."""
     results = []
-    for i, ours in enumerate(medians["minilsm"]):
-        engines = {engine: rows[i] for engine, rows in medians.items()}
-        ratios = {
-            engine: ours["micros_per_op"] / row["micros_per_op"]
-            for engine, row in engines.items()
-            if engine != "minilsm"
-            and ours["micros_per_op"]
-            and row.get("micros_per_op")
-            and ours["name"] != "settle"
-        }
+    for i, first in enumerate(runs["minilsm"][0]):
+        rows = {engine: tuple(run[i] for run in its_runs) for engine, its_runs in runs.items()}
+        by_run = [
+            _ratios(dict(zip(rows, it, strict=True))) for it in zip(*rows.values(), strict=True)
+        ]
+        ratios = {peer: statistics.median(it[peer] for it in by_run) for peer in by_run[0]}
         # The LSM peers are the measure; a B-tree counts only if it is the only kind of peer.
-        rivals = [ratio for name, ratio in ratios.items() if name in ("plyvel", "rocksdict")]
-        to_faster = max(rivals or ratios.values(), default=None)
+        rivals = [peer for peer in ratios if peer not in ("lmdb", "sqlite")] or list(ratios)
+        faster = max(rivals, key=ratios.__getitem__, default=None)
         results.append(
-            {"name": ours["name"], "engines": engines, "ratios": ratios, "to_faster": to_faster}
+            {
+                "name": first["name"],
+                "engines": {engine: _median_row(its_rows) for engine, its_rows in rows.items()},
+                "ratios": ratios,
+                "to_faster": ratios[faster] if faster else None,
+                "to_faster_by_run": sorted(it[faster] for it in by_run) if faster else [],
+            }
         )
     return results
 
@@ -56,6 +66,10 @@ def _optional(value: Any, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
+def _range(ascending: list[float]) -> str:
+    return f"{ascending[0]:.2f}-{ascending[-1]:.2f}" if ascending else "-"
+
+
 def render(results: list[Row]) -> list[str]:
     if not results:
         return []
@@ -68,6 +82,8 @@ def render(results: list[Row]) -> list[str]:
     rows = [["benchmark", "micros/op", "MB/s", "found", *(f"{it} hits" for it in caches)]]
     rows[0] += [heading for peer in peers for heading in (peer, "ratio")]
     rows[0] += ["to faster"] * (len(peers) > 1)
+    has_range = any(len(it["to_faster_by_run"]) > 1 for it in results)
+    rows[0] += ["range"] * has_range
     notes = []
     for result in results:
         ours = result["engines"]["minilsm"]
@@ -79,7 +95,8 @@ def render(results: list[Row]) -> list[str]:
         cells += [_optional(ours.get(f"{cache}_hit_rate"), ".1%") for cache in caches]
         for peer in peers:
             cells += [_time(result["engines"][peer]), _optional(result["ratios"].get(peer), ".2f")]
-        rows.append(cells + [_optional(result["to_faster"], ".2f")] * (len(peers) > 1))
+        cells += [_optional(result["to_faster"], ".2f")] * (len(peers) > 1)
+        rows.append(cells + [_range(result["to_faster_by_run"])] * has_range)
     return [*table(rows), "", *filter(None, notes)]
 
 

@@ -15,7 +15,8 @@ from typing import Any
 import minilsm
 
 from benchlib.btrees import Lmdb, Sqlite
-from benchlib.engines import Engine, Minilsm, Plyvel, Rocksdict
+from benchlib.engines import Engine, MappedRocksdict, Minilsm, Plyvel, Rocksdict
+from benchlib.turns import Turns
 from benchlib.workloads import FILLS, Workload, prepare
 
 Row = dict[str, Any]
@@ -23,6 +24,7 @@ ENGINES: dict[str, type[Engine]] = {
     "minilsm": Minilsm,
     "plyvel": Plyvel,
     "rocksdict": Rocksdict,
+    "rocksdict-mmap": MappedRocksdict,
     "lmdb": Lmdb,
     "sqlite": Sqlite,
 }
@@ -65,10 +67,10 @@ def _applies(workload: Workload, engine: Engine) -> bool:
     return engine.threads_may_share or not threaded
 
 
-def _measure(workload: Workload, engine: Engine) -> Row:
+def _measure(workload: Workload, engine: Engine, turns: Turns) -> Row:
     reopens = workload.name in ("open", "settle", "multireadcold")
     before = engine.cache_counts()
-    seconds, tally = workload.run(engine)
+    seconds, tally = workload.run(engine, turns)
     row: Row = {
         "seconds": seconds,
         "ops": tally.ops,
@@ -84,7 +86,7 @@ def _measure(workload: Workload, engine: Engine) -> Row:
     return row
 
 
-def run_engine(name: str, path: str, flags: Namespace) -> list[Row]:
+def run_engine(name: str, path: str, flags: Namespace, turns: Turns) -> list[Row]:
     bare = _memory("VmRSS")
     workloads = prepare(flags)
     gc.collect()
@@ -99,13 +101,20 @@ def run_engine(name: str, path: str, flags: Namespace) -> list[Row]:
     rows: list[Row] = []
     try:
         for workload in workloads:
-            if workload.name in FILLS and rows:
+            turns.wait_for_all()
+            by_plyvel = flags.written_by_plyvel and name == "minilsm" and workload.name in FILLS
+            if by_plyvel or (workload.name in FILLS and rows):
                 engine.close()
                 _wipe(name, path)
+                engine = (Plyvel if by_plyvel else kind)(path, flags)
+            row = _measure(workload, engine, turns) if _applies(workload, engine) else {}
+            if by_plyvel:
+                engine.settle()
+                engine.close()
                 engine = kind(path, flags)
-            row = _measure(workload, engine) if _applies(workload, engine) else {}
             peak = _memory("VmHWM")
             rows.append({"name": workload.name, "peak_memory": peak and peak - inputs, **row})
+        turns.wait_for_all()
     finally:
         engine.close()
     for row, workload in zip(rows, workloads, strict=True):

@@ -1,4 +1,8 @@
-"""The benchmarks, with LevelDB's names. A workload makes its inputs before any clock starts."""
+"""The benchmarks, with LevelDB's names. A workload makes its inputs before any clock starts.
+
+In a benchmark that only reads, on one thread, the engines take turns every few thousand operations.
+One that writes runs whole, because the disk would go on working for an engine that is waiting.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,14 @@ import threading
 import time
 from argparse import Namespace
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from benchlib.data import Keys, Values, zipf
 from benchlib.engines import BATCH_SIZE, Engine
+from benchlib.turns import Turns
 
 _KEYS_AT_ONCE = {"multireadrandom": 1000, "multireadcold": 2000}
 FILLS = ("fillseq", "fillrandom", "fillbatch", "load", "fillsync", "fill100K")  # each starts anew
@@ -27,6 +32,9 @@ NAMES = (
 _YCSB_READ_SHARE = {"ycsba": 0.5, "ycsbb": 0.95, "ycsbc": 1.0}
 _COLD_CALLS = 5
 _LARGE_VALUE = 100_000
+_TURN = 5000  # operations; fewer where that many values are more than
+_TURN_BYTES = 50 << 20
+_SCANNED_PER_OPERATION = 10
 
 
 @dataclass
@@ -47,6 +55,8 @@ class Workload:
         self.flags = flags
         self.latencies = array("q")
         self._untimed = 0.0
+        self._turn = max(1, min(_TURN, _TURN_BYTES // max(flags.value_size, 1)))
+        self._turns: Turns | None = None  # while the engines take turns
         self._all_values = values.all() if name in ("readseq", "readreverse") else set()
         rng = random.Random(seed)
         numbers = self._numbers(rng)
@@ -89,7 +99,7 @@ class Workload:
             return ()
         return array("q", (int(rng.random() * below) for _ in range(count)))
 
-    def run(self, engine: Engine) -> tuple[float, Tally]:
+    def run(self, engine: Engine, turns: Turns) -> tuple[float, Tally]:
         """Return the seconds taken by all threads together, and what they did."""
         if self.name == "settle":
             return engine.settle(), Tally(ops=1)
@@ -97,6 +107,8 @@ class Workload:
             1 if self.name in ("open", "compact", "stats", "multireadcold") else self.flags.threads
         )
         work = self._method()
+        if threads == 1 and self.name != "readwhilewriting":
+            self._turns = turns
         started = time.perf_counter()
         if self.name == "readwhilewriting":
             tallies = self._beside_a_writer(engine, lambda: _on_threads(work, engine, threads))
@@ -127,7 +139,7 @@ class Workload:
             "stats": lambda engine, thread: Tally(extra={"stats": engine.describe()}),
         }
         if self.name in _YCSB_READ_SHARE:
-            return self._mix
+            return self._read if self.name == "ycsbc" else self._mix
         return special.get(self.name, self._read if "read" in self.name else self._write)
 
     def _timed(self, operation: Callable[..., Any]) -> Callable[..., Any]:
@@ -142,6 +154,23 @@ class Workload:
             return result
 
         return timed
+
+    def _pause(self) -> None:
+        if self._turns is not None:
+            started = time.perf_counter()
+            self._turns.pause()
+            self._untimed += time.perf_counter() - started
+
+    def _by_turns(self, thread: int, size: int) -> Iterator[tuple[list[bytes], list[bytes]]]:
+        """A thread's keys and their values, `size` for each turn."""
+        for start in range(0, len(self._keys[thread]), size):
+            started = time.perf_counter()
+            part = slice(start, start + size)
+            keys, values = self._keys[thread][part], self._values[thread][part]
+            if self._turns is not None:
+                self._untimed += time.perf_counter() - started
+            yield keys, values
+            self._pause()
 
     def _cool(self, engine: Engine, reopen: bool = False) -> None:
         started = time.perf_counter()
@@ -182,18 +211,17 @@ class Workload:
 
     def _read_many(self, engine: Engine, thread: int) -> Tally:
         get_many, step, found = self._timed(engine.get_many), _KEYS_AT_ONCE[self.name], 0
-        for start in range(0, len(self._keys[thread]), step):
-            keys = self._keys[thread][start : start + step]
-            if self.name == "multireadcold":
+        is_cold = self.name == "multireadcold"
+        for keys, values in self._by_turns(thread, step if is_cold else max(self._turn, step)):
+            if is_cold:
                 self._cool(engine, reopen=True)
-            values = zip(
-                keys, get_many(keys), self._values[thread][start : start + step], strict=True
-            )
-            for key, value, expected in values:
-                if value is not None:
-                    found += 1
-                    if value != expected:
-                        _wrong(key)
+            for start in range(0, len(keys), step):
+                asked, known = keys[start : start + step], values[start : start + step]
+                for key, value, expected in zip(asked, get_many(asked), known, strict=True):
+                    if value is not None:
+                        found += 1
+                        if value != expected:
+                            _wrong(key)
         return self._reads(thread, found)
 
     def _delete(self, engine: Engine, thread: int) -> Tally:
@@ -204,23 +232,25 @@ class Workload:
 
     def _read(self, engine: Engine, thread: int) -> Tally:
         get, found = self._getter(engine), 0
-        for key, expected in zip(self._keys[thread], self._values[thread], strict=True):
-            value = get(key)
-            if value is not None:
-                found += 1
-                if value != expected:
-                    _wrong(key)
+        for keys, values in self._by_turns(thread, self._turn):
+            for key, expected in zip(keys, values, strict=True):
+                value = get(key)
+                if value is not None:
+                    found += 1
+                    if value != expected:
+                        _wrong(key)
         return self._reads(thread, found)
 
     def _seek(self, engine: Engine, thread: int) -> Tally:
         count, new_iterator, found = 1 + self.flags.seek_nexts, engine.seek, 0
         seek = self._timed(lambda key: list(itertools.islice(new_iterator(key), count)))
-        for key, expected in zip(self._keys[thread], self._values[thread], strict=True):
-            entries = seek(key)
-            if entries and entries[0][0] <= key:
-                found += 1
-                if entries[0] != (key, expected):
-                    _wrong(key)
+        for keys, values in self._by_turns(thread, max(self._turn // 2, 1)):
+            for key, expected in zip(keys, values, strict=True):
+                entries = seek(key)
+                if entries and entries[0][0] <= key:
+                    found += 1
+                    if entries[0] != (key, expected):
+                        _wrong(key)
         return self._reads(thread, found)
 
     def _mix(self, engine: Engine, thread: int) -> Tally:
@@ -242,20 +272,27 @@ class Workload:
     def _scan(self, engine: Engine, thread: int) -> Tally:
         """Looks at one entry in 64, as checking each would cost as much as reading it."""
         count, sampled, size = 0, 0, 0
-        entries = engine.scan(self.name == "readreverse")
-        for count, (key, value) in enumerate(itertools.islice(entries, self.flags.reads), 1):
-            if count & 63 == 1:
-                sampled += 1
-                size += len(key) + len(value)
-                if value not in self._all_values:
-                    _wrong(key)
+        entries = itertools.islice(engine.scan(self.name == "readreverse"), self.flags.reads)
+        numbered, before = enumerate(entries, 1), -1
+        while count > before:
+            before = count
+            for count, (key, value) in itertools.islice(
+                numbered, self._turn * _SCANNED_PER_OPERATION
+            ):
+                if count & 63 == 1:
+                    sampled += 1
+                    size += len(key) + len(value)
+                    if value not in self._all_values:
+                        _wrong(key)
+            self._pause()
         return Tally(count, size * count // max(sampled, 1), count)
 
     def _open(self, engine: Engine, thread: int) -> Tally:
-        count = max(self.flags.num // 10_000, 1)
+        count = min(max(self.flags.num // 10_000, 1), 100)
         for _ in range(count):
             engine.close()
             engine.open()
+            self._pause()
         return Tally(count)
 
     def _compact(self, engine: Engine, thread: int) -> Tally:

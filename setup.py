@@ -38,7 +38,7 @@ INTERPRETED = (
 
 def compiled_files() -> list[str]:
     found = [it for folder in COMPILED_FOLDERS.split() for it in Path().glob(f"{folder}/*.py")]
-    paths = sorted(it.as_posix() for it in found)
+    paths = sorted([*(it.as_posix() for it in found), "minilsm/fs/direct.py"])
     return [it for it in paths if not any(fnmatch(it, pattern) for pattern in INTERPRETED)]
 
 

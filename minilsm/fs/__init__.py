@@ -9,10 +9,12 @@ It imports only the leaves.
 """
 
 from minilsm.fs.descriptors import Pool, descriptor_budget
+from minilsm.fs.direct import DirectReader
 from minilsm.fs.errand import Errand
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, read_file, write_file
 from minilsm.fs.lock import FileLock, take_lock
 from minilsm.fs.mapped_log import open_log
+from minilsm.fs.mapped_table import MappedFile
 from minilsm.fs.paths import (
     exists,
     file_size,
@@ -25,12 +27,15 @@ from minilsm.fs.paths import (
     remove_dir_if_empty,
     rename,
     stamp,
+    stamps,
     sync_dir,
 )
 
 __all__ = [
+    "DirectReader",
     "Errand",
     "FileLock",
+    "MappedFile",
     "Pool",
     "PooledFile",
     "ReadFile",
@@ -49,6 +54,7 @@ __all__ = [
     "remove_dir_if_empty",
     "rename",
     "stamp",
+    "stamps",
     "sync_dir",
     "take_lock",
     "write_file",

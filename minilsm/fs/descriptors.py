@@ -45,6 +45,10 @@ def descriptor_budget() -> int:
     return limit * 3 // 4
 
 
+def descriptors_held() -> int:
+    return len(_open)
+
+
 def with_room(call: Callable[[], _T]) -> _T:
     """Make a call that needs a descriptor. If the process is out of them, give up some of ours."""
     while len(_open) >= descriptor_budget() and everyone.shed():
@@ -120,7 +124,7 @@ class Pool:
         self._files[weakref.ref(file, self._forget)] = None
 
     def remove(self, file: Pooled) -> None:
-        self._forget(weakref.ref(file))
+        self._files.pop(weakref.ref(file), None)
 
     def shed(self) -> bool:
         """Take one descriptor away, from a file that is idle if there is one; False if none."""

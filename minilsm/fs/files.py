@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import mmap
 import os
 import sys
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from minilsm.mutex import Mutex
 
 if sys.platform != "win32":
     import fcntl
+    import resource
 
 
 def stamp_of(status: os.stat_result) -> int:
@@ -40,28 +42,39 @@ def _seek_and_read(fd: int, size: int, offset: int) -> bytes:
     return os.read(fd, size)
 
 
+def needs_no_disk(file: ReadFile, offset: int) -> bool:
+    """Read one byte, and tell by this thread's counters whether the disk was asked for it."""
+    if sys.platform != "linux":
+        return False
+    before = resource.getrusage(resource.RUSAGE_THREAD)
+    with suppress(StorageError):  # the read that needs the byte reports it
+        file.read(offset, 1)
+    after = resource.getrusage(resource.RUSAGE_THREAD)
+    return (after.ru_inblock, after.ru_majflt) == (before.ru_inblock, before.ru_majflt)
+
+
 class ReadFile:
     """Positioned reads, from any number of threads."""
 
     def __init__(self, path: str) -> None:
         self.path = path
         self.used = False
-        self._descriptor: Descriptor | None = Descriptor(path, os.O_RDONLY)
-        self._pread: Callable[[int, int, int], bytes]
+        self.descriptor: Descriptor | None = Descriptor(path, os.O_RDONLY)
+        self.pread: Callable[[int, int, int], bytes]
         if sys.platform == "win32":  # which has no pread
             seeking = Mutex()
-            self._pread = lambda *args: seeking.run(_seek_and_read, *args)
+            self.pread = lambda *args: seeking.run(_seek_and_read, *args)
         else:
-            self._pread = os.pread
+            self.pread = os.pread
 
     def read(self, offset: int, size: int) -> bytes:
         """Fewer than `size` bytes come back only at the end of the file."""
-        descriptor = self._descriptor or self._reopen()
+        descriptor = self.descriptor or self._reopen()
         self.used = True
         try:
-            data = self._pread(descriptor.fd, size, offset)
+            data = self.pread(descriptor.fd, size, offset)
             while len(data) < size:
-                more = self._pread(descriptor.fd, size - len(data), offset + len(data))
+                more = self.pread(descriptor.fd, size - len(data), offset + len(data))
                 if not more:
                     break
                 data += more
@@ -72,25 +85,29 @@ class ReadFile:
         return data
 
     def is_in_memory(self, offset: int) -> bool:
-        """Whether the operating system says that it has this byte in its cache."""
+        """Whether the operating system has this byte in its cache. False if it cannot tell."""
         if sys.platform == "linux" and hasattr(os, "RWF_NOWAIT"):
-            descriptor = self._descriptor or self._reopen()
-            with suppress(OSError):
+            descriptor = self.descriptor or self._reopen()
+            try:
                 return os.preadv(descriptor.fd, [bytearray(1)], offset, os.RWF_NOWAIT) == 1
-        return False
+            except BlockingIOError:
+                return False
+            except (OSError, NotImplementedError):  # tmpfs, overlayfs and old kernels lack the flag
+                pass
+        return needs_no_disk(self, offset)
 
     def will_need(self, offset: int, size: int) -> None:
         """Have the operating system start reading, if it can be asked to."""
         if sys.platform == "linux" and hasattr(os, "posix_fadvise"):
-            descriptor = self._descriptor or self._reopen()
+            descriptor = self.descriptor or self._reopen()
             with suppress(OSError):
                 os.posix_fadvise(descriptor.fd, offset, size, os.POSIX_FADV_WILLNEED)
 
     def size(self) -> int:
-        return self._status(self._descriptor or self._reopen()).st_size
+        return self._status(self.descriptor or self._reopen()).st_size
 
     def close(self) -> None:
-        descriptor, self._descriptor = self._descriptor, None
+        descriptor, self.descriptor = self.descriptor, None
         if descriptor is not None:
             descriptor.close()
 
@@ -121,26 +138,31 @@ class PooledFile(ReadFile):
 
     def __init__(self, path: str, stamp: int, pool: Pool, gone: Callable[[], Exception]) -> None:
         self.holds = 0
+        self.mapping: mmap.mmap | None = None  # a MappedFile has this in place of a descriptor
         self._pool = pool
         self._gone = gone
         self._stamp = stamp
+        self._size = 0
         self._closed = False
         pool.make_room()
         try:
             super().__init__(path)
         except StorageError as error:
             raise self._explained(error) from None
-        self._adopt(self._descriptor or self._reopen())
+        self._adopt(self.descriptor or self._reopen())
+
+    def size(self) -> int:
+        return self._size
 
     def drop_descriptor(self) -> None:
         self._pool.remove(self)
         everyone.remove(self)
-        self._descriptor = None
+        self.descriptor = self.mapping = None
 
     def hold(self) -> None:
         """Keep the descriptor while any other can be given up instead, until `holds` is lowered."""
         self.holds += 1
-        if self._descriptor is None:
+        if self.descriptor is None and self.mapping is None:
             self._reopen()
 
     def close(self) -> None:
@@ -163,13 +185,18 @@ class PooledFile(ReadFile):
         return descriptor
 
     def _adopt(self, descriptor: Descriptor) -> None:
-        self._descriptor = None
-        if self._stamp and self._stamp != stamp_of(self._status(descriptor)):
+        self.descriptor = None
+        status = self._status(descriptor)
+        self._size = status.st_size
+        if self._stamp and self._stamp != stamp_of(status):
             descriptor.close()
             raise self._gone()
-        self._descriptor = descriptor
+        self._keep(descriptor)
         self._pool.add(self)
         everyone.add(self)
+
+    def _keep(self, descriptor: Descriptor) -> None:
+        self.descriptor = descriptor
 
 
 class WriteFile:

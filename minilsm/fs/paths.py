@@ -47,6 +47,14 @@ def stamp(path: str) -> int | None:
         return None
 
 
+def stamps(paths: list[str]) -> list[int | None]:
+    """stamp() of each, at half the cost."""
+    try:
+        return [stamp_of(status) for status in map(os.stat, paths)]
+    except OSError:
+        return [stamp(path) for path in paths]
+
+
 def is_dir(path: str) -> bool:
     return os.path.isdir(path)
 

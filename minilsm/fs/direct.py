@@ -1,0 +1,39 @@
+"""The usual case of PooledFile.read, in the one module of this folder that is compiled."""
+
+from __future__ import annotations
+
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm.fs.descriptors import failure
+from minilsm.fs.files import PooledFile
+from minilsm.fs.mapped_table import WORTH_ADVISING
+
+_SIGNAL_MASK: Final = 63  # only interpreted code sees Ctrl-C, so one read in 64 goes through it
+
+
+@final
+class DirectReader:
+    def __init__(self, file: PooledFile) -> None:
+        self._file: Final = file
+        self._pread: Final = file.pread
+        self._reads: i64 = 0
+
+    def read(self, offset: int, size: int) -> bytes:
+        file = self._file
+        self._reads += 1
+        if self._reads & _SIGNAL_MASK != 0:
+            file.used = True
+            descriptor = file.descriptor
+            if descriptor is not None:
+                try:
+                    data = self._pread(descriptor.fd, size, offset)
+                except OSError as error:
+                    raise failure(error, file.path) from None
+                # Compiled code drops a variable after its last use, which would close the file.
+                if descriptor is file.descriptor and len(data) == size:
+                    return data
+            elif (mapping := file.mapping) is not None and size < WORTH_ADVISING:
+                return mapping[offset : offset + size]
+        return file.read(offset, size)

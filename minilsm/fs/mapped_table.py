@@ -1,0 +1,81 @@
+"""A table's file that is read through a memory mapping, which saves a system call for each block.
+
+A mapping holds a descriptor of its own, so it takes the place of ours in the pools. Like a
+descriptor, it is closed with the last reference to it, and never under a read.
+"""
+
+from __future__ import annotations
+
+import mmap
+import sys
+from contextlib import suppress
+
+from minilsm.fs.descriptors import Descriptor, count_descriptor, descriptors_held
+from minilsm.fs.files import PooledFile, needs_no_disk
+
+if sys.platform != "win32":
+    import resource
+
+WORTH_ADVISING = 1 << 14  # a longer read is announced, or each missing page would be a wait
+_MOST_MAPPINGS = 30_000  # Linux allows a process 65,530, and malloc needs some of them
+
+
+def _address_space() -> int | None:
+    """The process's limit, where that is low enough to be reached."""
+    if sys.platform != "win32":
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            return limit
+    return None if sys.maxsize > 1 << 32 else 1 << 31
+
+
+def _map(descriptor: Descriptor) -> mmap.mmap | None:
+    """None if the file cannot be mapped, or if that would leave the program short of addresses."""
+    if descriptors_held() >= _MOST_MAPPINGS:
+        return None
+    try:
+        mapping = mmap.mmap(descriptor.fd, 0, access=mmap.ACCESS_READ)
+        if limit := _address_space():
+            mmap.mmap(-1, limit // 2, access=mmap.ACCESS_READ).close()  # half must still be free
+    except (OSError, ValueError, OverflowError):  # the last two for an empty or a huge file
+        return None
+    count_descriptor(mapping)
+    if sys.platform != "win32":
+        with suppress(OSError):
+            mapping.madvise(mmap.MADV_RANDOM)  # or a miss would read many pages around it
+    return mapping
+
+
+def _will_need(mapping: mmap.mmap, offset: int, size: int) -> None:
+    if sys.platform != "win32":
+        before = offset % mmap.PAGESIZE
+        with suppress(OSError, ValueError):
+            mapping.madvise(mmap.MADV_WILLNEED, offset - before, size + before)
+
+
+class MappedFile(PooledFile):
+    """Wherever it has no mapping, it behaves as a PooledFile."""
+
+    def read(self, offset: int, size: int) -> bytes:
+        mapping = self.mapping
+        if mapping is None:
+            return super().read(offset, size)
+        self.used = True
+        if size >= WORTH_ADVISING:
+            _will_need(mapping, offset, size)
+        return mapping[offset : offset + size]
+
+    def is_in_memory(self, offset: int) -> bool:
+        return super().is_in_memory(offset) if self.mapping is None else needs_no_disk(self, offset)
+
+    def will_need(self, offset: int, size: int) -> None:
+        mapping = self.mapping
+        if mapping is None:
+            super().will_need(offset, size)
+        else:
+            _will_need(mapping, offset, size)
+
+    def _keep(self, descriptor: Descriptor) -> None:
+        self.mapping = _map(descriptor)
+        if self.mapping is None:
+            self.descriptor = descriptor

@@ -20,6 +20,7 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm.cache.lru import LRUCache
+from minilsm.cache.selective import SelectiveLRU
 from minilsm.cache.shard import Shard
 from minilsm.cache.sharded import MAX_CAPACITY, ShardedCache
 
@@ -36,7 +37,7 @@ ABSENT: Final = -1  # the charge of a miss after which there is nothing to inser
 def policy_of(cache: object) -> Shard:
     """LRU stands in for a policy that we cannot see."""
     shard = cache._shards[0] if isinstance(cache, ShardedCache) else None
-    if isinstance(shard, LRUCache):
+    if isinstance(shard, LRUCache) and not isinstance(shard, SelectiveLRU):
         return LRUCache(0, False, shard.pool_ratio)  # without its second tier
     return LRUCache(0, False, 0.0) if shard is None else shard
 
@@ -92,7 +93,7 @@ class _Miniature:
         if shard.is_abandoned() or shard.fetch(b"", hash) is not None:
             return
         self._misses += 1
-        if fill and charge != ABSENT:
+        if fill and charge != ABSENT and shard.admits(hash, charge):
             shard.add(shard.new_entry(b"", hash, True, charge), False, False)
             too_few = shard.evictions > self._wanted and shard.entries * 4 < self._wanted
             if shard.entries > 4 * self._wanted or (too_few and self.limit < _ALL):

@@ -56,10 +56,9 @@ class _GuardedCache(InnerCache):
             handle = value, _call(self._visits, None, self._cache.insert, key, value, charge)
         except CacheFullError:
             return None
-        if pin:
-            return handle
-        self.release(handle)
-        return None
+        if not pin:
+            self.release(handle)
+        return handle
 
     def value(self, handle: Any) -> Any:
         return handle[0]

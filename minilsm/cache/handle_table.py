@@ -66,6 +66,7 @@ class HandleTable:
     def __init__(self) -> None:
         self.buckets: list[ListedHandle | None] = [None] * 4
         self.count: i64 = 0
+        self.buckets_per_entry: i64 = 1  # at least
 
     def lookup(self, key: bytes, hash: i64) -> ListedHandle | None:
         entry = self.buckets[hash & (len(self.buckets) - 1)]
@@ -77,7 +78,7 @@ class HandleTable:
         """Add an entry whose key is not in the table."""
         _push(self.buckets, entry)
         self.count += 1
-        if self.count > len(self.buckets):
+        if self.count * self.buckets_per_entry > len(self.buckets):
             self._grow()
 
     def remove(self, entry: ListedHandle) -> None:

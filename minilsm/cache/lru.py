@@ -58,7 +58,7 @@ class LRUCache(Shard):
         return self.admit(entry)
 
     def lookup(self, key: bytes, hash: i64) -> Handle | None:
-        entry = self._hit(key, hash)
+        entry = self.find(key, hash)
         if entry is not None:
             if entry.refs == 1:
                 self._unlink(entry)
@@ -68,7 +68,7 @@ class LRUCache(Shard):
         return entry
 
     def peek(self, key: bytes, hash: i64) -> object:
-        entry = self._hit(key, hash)
+        entry = self.find(key, hash)
         if entry is None:
             return None
         if entry.refs == 1:
@@ -133,7 +133,8 @@ class LRUCache(Shard):
             self.table.insert(entry)
         return True
 
-    def _hit(self, key: bytes, hash: i64) -> ListedHandle | None:
+    def find(self, key: bytes, hash: i64) -> ListedHandle | None:
+        """Count a hit or a miss."""
         entry = self.table.lookup(key, hash)
         if entry is None:
             self.misses += 1

@@ -80,6 +80,7 @@ class Shard:
         self.hits: i64 = 0
         self.misses: i64 = 0
         self.inserts: i64 = 0
+        self.rejections: i64 = 0
         self.evictions: i64 = 0
         self._dead: Handle | None = None
 
@@ -95,6 +96,14 @@ class Shard:
     def is_abandoned(self) -> bool:
         """Whether a thread stopped for good half-way through a change."""
         return self.mutex is not None and self.mutex.is_abandoned()
+
+    def admits(self, hash: i64, charge: i64) -> bool:
+        """wants(), under the lock."""
+        return (
+            self.wants(hash, charge)
+            if self.mutex is None
+            else self.mutex.run(self.wants, hash, charge)
+        )
 
     def add(self, entry: Handle, high: bool, pin: bool) -> bool:
         """insert(), and unless `pin`, release()."""
@@ -209,6 +218,10 @@ class Shard:
 
     def new_entry(self, key: bytes, hash: i64, value: object, charge: i64) -> Handle:
         raise NotImplementedError
+
+    def wants(self, hash: i64, charge: i64) -> bool:
+        """Whether to insert what a database has read after a miss."""
+        return True
 
     def insert(self, handle: Handle, high: bool) -> bool:
         """Add a new entry, pinned once. False, with nothing changed, if a strict shard is full."""

@@ -52,7 +52,10 @@ class InnerCache(Cache):
         raise NotImplementedError
 
     def _keep(self, key: bytes, value: object, charge: i64, pin: bool) -> object:
-        """Insert if there is room. With `pin`, return a handle if there was."""
+        """Insert if there is room, and the policy agrees. None means that it did not.
+
+        Otherwise the result is a handle, which needs a release only with `pin`.
+        """
         raise NotImplementedError
 
 
@@ -61,6 +64,8 @@ class ShardedCache(InnerCache):
 
     def __init__(self, shards: list[Shard], key_size: int = 0) -> None:
         self._shards: Final = shards
+        # Spares the usual cache, which has one shard and no lock, the search for its shard.
+        self._only_shard: Final = shards[0] if len(shards) == 1 and not shards[0].mutex else None
         self._family: Final = Family(len(shards).bit_length() - 1)
         self._shift: Final[i64] = 32 - self._family.bits
         self._key_size: Final[i64] = key_size  # 0 allows any
@@ -87,7 +92,8 @@ class ShardedCache(InnerCache):
             raise TypeError("deleter must be callable")
         if priority is not _LOW and priority is not _HIGH:
             raise TypeError("priority must be a Priority")
-        entry = self._new_entry(self._checked(key), value, charge)
+        key = self._checked(key)
+        entry = self._new_entry(key, int(hash32(key)), value, charge)
         entry.deleter = deleter
         if not self._add(entry, priority is _HIGH, True):
             raise CacheFullError(
@@ -137,6 +143,7 @@ class ShardedCache(InnerCache):
             hits=sum([shard.hits for shard in shards]),
             misses=sum([shard.misses for shard in shards]),
             inserts=sum([shard.inserts for shard in shards]),
+            rejections=sum([shard.rejections for shard in shards]),
             evictions=sum([shard.evictions for shard in shards]),
             secondary=self._secondary_stats(),
         )
@@ -148,22 +155,24 @@ class ShardedCache(InnerCache):
         hash: i64 = int(hash32(key))
         return self._shard(hash >> self._shift).fetch(key, hash)
 
-    def _pin(self, key: bytes) -> object:
+    def _pin(self, key: bytes) -> Handle | None:
         hash: i64 = int(hash32(key))
         return self._shard(hash >> self._shift).pin(key, hash)
 
     def _keep(self, key: bytes, value: object, charge: i64, pin: bool) -> object:
         if charge > self._capacity > 0:  # it would push everything else out, and then itself
             return None
-        entry = self._new_entry(key, value, charge)
+        hash: i64 = int(hash32(key))
+        if not self._shard(hash >> self._shift).admits(hash, charge):
+            return None
+        entry = self._new_entry(key, hash, value, charge)
         entry.in_tier = True
-        return entry if self._add(entry, False, pin) and pin else None
+        return entry if self._add(entry, False, pin) else None
 
     def _secondary_stats(self) -> CacheStats | None:
         return None
 
-    def _new_entry(self, key: bytes, value: object, charge: i64) -> Handle:
-        hash: i64 = int(hash32(key))
+    def _new_entry(self, key: bytes, hash: i64, value: object, charge: i64) -> Handle:
         entry = self._shard(hash >> self._shift).new_entry(key, hash, value, charge)
         entry.spread = charge > self._largest and charge <= self._capacity
         return entry
@@ -189,6 +198,8 @@ class ShardedCache(InnerCache):
         return key if type(key) is bytes else memoryview(key).tobytes()
 
     def _shard(self, index: i64) -> Shard:
+        if self._only_shard is not None:
+            return self._only_shard
         shard = self._shards[index]
         if shard.mutex is not None and shard.is_abandoned():
             self._family.spread -= shard.spread

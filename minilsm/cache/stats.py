@@ -10,6 +10,7 @@ class CacheStats:
     """Counts since the cache was made. Capacity and usage are in units of charge.
 
     A lookup that the second tier answers is a miss here and a hit in `secondary`.
+    `rejections` are the blocks that a database's default block cache chose not to keep.
     """
 
     capacity: int = 0
@@ -19,6 +20,7 @@ class CacheStats:
     hits: int = 0
     misses: int = 0
     inserts: int = 0
+    rejections: int = 0
     evictions: int = 0
     secondary: CacheStats | None = None
 

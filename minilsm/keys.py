@@ -14,7 +14,6 @@ from functools import cmp_to_key
 from typing import Any, Final, final
 
 from librt.strings import read_i64_le, read_u64_be
-from librt.vecs import append, vec
 from mypy_extensions import i64, u64
 
 from minilsm.build import COMPILED
@@ -162,68 +161,6 @@ def word_at(key: bytes, start: i64) -> u64:
         if pos < size:
             word |= key[pos]
     return word
-
-
-@final
-class SortedKeys:
-    """An immutable sorted list of keys that is quick to search.
-
-    In bytewise order it keeps the eight bytes that follow the keys' common prefix as an array
-    of integers. A search runs on those, and looks at whole keys only to break a tie.
-    """
-
-    def __init__(self, keys: list[bytes], order: Order) -> None:
-        self.keys: Final = keys
-        self._order: Final = order
-        prefix = b""
-        words = vec[u64]()
-        if order.bytewise and keys:
-            first, last = keys[0], keys[-1]
-            skip = common_length(first, 0, last, 0, min(len(first), len(last)))
-            prefix = first[:skip]
-            for key in keys:
-                words = append(words, word_at(key, skip))
-        self._prefix: Final = prefix
-        self._words: Final = words
-
-    def is_at(self, position: i64, key: bytes) -> bool:
-        """Whether `key` is the one at `position`. Mostly the integers alone can say no."""
-        if self._order.bytewise and self._words[position] != word_at(key, len(self._prefix)):
-            return False
-        return self._order.equal(self.keys[position], key)
-
-    def find(self, key: bytes) -> i64:
-        """The position of the first key that is not before `key`; len(keys) if there is none."""
-        words = self._words
-        count: i64 = len(words)
-        if count == 0:
-            return self._bisect(key, 0, len(self.keys))
-        skip: i64 = len(self._prefix)
-        outside = compare_slice(key, 0, min(skip, len(key)), self._prefix)
-        if outside != 0:
-            return 0 if outside < 0 else int(count)
-        word = word_at(key, skip)
-        low: i64 = 0
-        high = count
-        while low < high:
-            middle = (low + high) >> 1
-            if words[middle] < word:
-                low = middle + 1
-            else:
-                high = middle
-        if low < count and words[low] == word:
-            high = count if low + 1 < count and words[low + 1] == word else low + 1
-            return self._bisect(key, low, high)
-        return low
-
-    def _bisect(self, key: bytes, low: i64, high: i64) -> i64:
-        while low < high:
-            middle = (low + high) >> 1
-            if self._order.compare(self.keys[middle], key) < 0:
-                low = middle + 1
-            else:
-                high = middle
-        return low
 
 
 publish(Comparator)

@@ -49,6 +49,18 @@ def no_helper(monkeypatch):
 
 
 @pytest.fixture
+def small_scale(monkeypatch):
+    """Without max_file_size, tables grow from 1 KiB to an eighth of the database."""
+    monkeypatch.setattr("minilsm.db.options._SMALLEST_TABLE", 1024)
+    monkeypatch.setattr("minilsm.db.options._TABLES_PER_DATABASE", 8)
+
+
+@pytest.fixture(params=[False, True], ids=["read", "mapped"])
+def mmap(request):
+    return request.param
+
+
+@pytest.fixture
 def disk(tmp_path, monkeypatch, no_helper):
     """Puts a watched, breakable disk behind fs.py for everything under disk.root."""
     disk = Disk(tmp_path / "disk")

@@ -8,7 +8,8 @@ from librt.strings import BytesWriter
 from minilsm import CorruptionError
 from minilsm.checksum import checksum, wrong_byte
 from minilsm.coding import hash32, read_varint, write_varint
-from minilsm.keys import Order, SortedKeys, prefix_end
+from minilsm.key_search import SortedKeys
+from minilsm.keys import Order, prefix_end
 
 # Few distinct bytes, so that keys share prefixes and tie in their first eight bytes.
 keys = st.lists(st.sampled_from([b"\0", b"a", b"\xff", b"same8byt"]), max_size=5).map(b"".join)
@@ -63,7 +64,6 @@ def test_sorted_keys_find_what_bisect_finds(prefix, stored, wanted):
     index = SortedKeys(stored, Order())
     for key in stored + wanted + [prefix + key for key in wanted]:
         assert index.find(key) == bisect.bisect_left(stored, key)
-        assert [index.is_at(i, key) for i in range(len(stored))] == [it == key for it in stored]
 
 
 @given(keys, keys)

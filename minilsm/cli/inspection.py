@@ -72,6 +72,8 @@ def _describe(step: Step) -> str:
         parts.append(
             f"block cache {verdict} (cache_id {step.cache_id}, offset {step.block_offset})"
         )
+    if step.block_kept is not None:
+        parts.append("kept" if step.block_kept else "not kept")
     return f"  {name:<21} {' -> '.join([*parts, step.outcome])}"
 
 

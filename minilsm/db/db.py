@@ -66,6 +66,8 @@ class DB(Writable):
             block_cache_size=8 MiB      or block_cache=, a Cache that databases may share
             row_cache_size=0            or row_cache=, likewise; for hot keys that are scattered
             cache_curves=False          predict hit ratios at other sizes, in stats().curves
+            mmap=False                  True maps the tables: faster, but a bad sector then
+                                        ends the process
             block_size=4096             block_restart_interval=16
             bloom_bits_per_key=10       max_open_files=1000
             compression="snappy"        "zstd", "zlib" or "none"; unless it is given, an

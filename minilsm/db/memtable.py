@@ -18,7 +18,8 @@ from mypy_extensions import i64
 
 from minilsm.db.log.batch import Batch
 from minilsm.fairness import pause
-from minilsm.keys import DELETE, PUT, Order, SortedKeys, make_tag
+from minilsm.key_search import SortedKeys
+from minilsm.keys import DELETE, PUT, Order, make_tag
 from minilsm.mutex import Mutex
 from minilsm.sorting import sorted_positions
 from minilsm.table.cursor import Source
@@ -162,7 +163,7 @@ class MemTable:
         if key not in self._newest:
             for run in self._runs():
                 at = run.find(key)
-                if at < len(run.keys) and run.is_at(at, key):
+                if at < len(run.keys) and self.order.equal(run.keys[at], key):
                     return run.keys[at]
         return key
 

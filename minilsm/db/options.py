@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 from minilsm import fs
-from minilsm.cache import Cache, S3FIFOCache, ShardedLRUCache
+from minilsm.cache import Cache, S3FIFOCache
+from minilsm.cache.selective import SelectiveCache
 from minilsm.cache.sharded import MAX_CAPACITY, check_range, shard_bits_for
 from minilsm.keys import Comparator, Order
 from minilsm.table.builder import TableLayout
@@ -19,9 +20,14 @@ _UNITS = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
 _UNITS |= {"k": _KIB, "kib": _KIB, "m": _MIB, "mib": _MIB, "g": _GIB, "gib": _GIB}
 _RESERVED_FILES = 10  # for the log, the MANIFEST, the lock and the tables being written
 _MIN_OPEN_FILES = 16
-_BLOCKS_PER_SHARD = 16
 _ROW_BYTES_PER_SHARD = 1 << 17
 DEFAULT_CACHE_SIZE = 8 * _MIB
+
+# Without max_file_size, a new table is this fraction of the database, within these sizes.
+_TABLES_PER_DATABASE = 128
+_SMALLEST_TABLE = 2 * _MIB
+_LARGEST_TABLE = 128 * _MIB
+SMALL_TABLES_PER_TABLE = 4
 
 
 class OpenOptions(TypedDict, total=False):
@@ -35,6 +41,7 @@ class OpenOptions(TypedDict, total=False):
     row_cache_size: int | str
     row_cache: Cache | None
     cache_curves: bool
+    mmap: bool
     block_size: int | str
     block_restart_interval: int
     max_file_size: int | str
@@ -76,13 +83,14 @@ class Options:
         self.write_buffer_size = self._size("write_buffer_size", 4 * _MIB, _KIB, _GIB)
         self.block_cache_size = self._size("block_cache_size", DEFAULT_CACHE_SIZE, 0, MAX_CAPACITY)
         self.block_size = self._size("block_size", 4096, 64, 64 * _MIB)
-        self.max_file_size = self._size("max_file_size", 2 * _MIB, _KIB, _GIB)
+        self.max_file_size = self._size("max_file_size", _SMALLEST_TABLE, _KIB, _GIB)
         self.block_restart_interval = self._number("block_restart_interval", 16, 1, 1 << 20)
         self.bloom_bits_per_key = self._number("bloom_bits_per_key", 10, 0, 100)
         self.row_cache_size = self._size("row_cache_size", 0, 0, MAX_CAPACITY)
         self.block_cache = self._cache("block_cache")
         self.row_cache = self._cache("row_cache")
         self.cache_curves = self._flag("cache_curves", False)
+        self.mmap = self._flag("mmap", False)
         self.order = Order(self._typed("comparator", None, Comparator, "a Comparator"))
 
         # None here means "whatever the database uses": see version/dialect.py.
@@ -105,11 +113,29 @@ class Options:
         first = max(5 * self.max_file_size, 5 * self.write_buffer_size // 2)
         return first * int(10 ** (level - 1))
 
+    def table_size(self, database_size: int, added: int = 0) -> int:
+        """Of new tables. They grow with the database, so that it still fits the table cache."""
+        if "max_file_size" in self.given:
+            return self.max_file_size
+        share = (database_size + added) // _TABLES_PER_DATABASE
+        return max(self.max_file_size, min(share, _LARGEST_TABLE))
+
+    def most_overlap(self, table_size: int) -> int:
+        """The bytes of the next level that a table may overlap, and so have rewritten with it."""
+        return max(10 * self.max_file_size, 2 * table_size)
+
+    def slice_size(self, table_size: int) -> int:
+        """The bytes of tables that one compaction takes, when whole levels are merged."""
+        return max(48 * self.max_file_size, 24 * self.write_buffer_size, 6 * table_size)
+
+    def has_too_many_tables(self, count: int) -> bool:
+        most = SMALL_TABLES_PER_TABLE * _TABLES_PER_DATABASE
+        return count > most and "max_file_size" not in self.given
+
     def new_block_cache(self) -> Cache:
         if self.block_cache is not None:
             return self.block_cache
-        shard_bits = shard_bits_for(self.block_cache_size // self.block_size, _BLOCKS_PER_SHARD)
-        return ShardedLRUCache(self.block_cache_size, shard_bits)
+        return SelectiveCache(self.block_cache_size)
 
     def new_row_cache(self) -> Cache | None:
         size = self.row_cache_size

@@ -9,7 +9,7 @@ from mypy_extensions import i64, mypyc_attr
 
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.read.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
-from minilsm.db.read.many import look_up_many
+from minilsm.db.read.many import ManyKeys
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.store import Lease, Moment, Store
 from minilsm.db.read.view import View
@@ -52,15 +52,17 @@ class Readable:
         asked = [as_key(key) for key in keys]
         view = self._view()
         sequence, fills = self._sequence(view), bool(fill_cache)
-        lookups = [Lookup(key, sequence, fills) for key in asked]
-        unanswered = []
-        for position in sorted_positions(asked, len(asked), self._store.order):
-            lookup = lookups[position]
-            if not view.memtable.get(lookup):
-                if view.immutable is None or not view.immutable.get(lookup):
-                    unanswered.append(lookup)
-        look_up_many(view.version, view.tables, unanswered)
-        return [default if it.value is None else it.value for it in lookups]
+        positions = sorted_positions(asked, len(asked), self._store.order)
+        group = ManyKeys(view, [asked[it] for it in positions])
+        values = [default] * len(asked)
+        for position in positions:
+            lookup = Lookup(asked[position], sequence, fills)
+            lookup.group = group
+            self._look_up(view, lookup)
+            if lookup.value is not None:
+                values[position] = lookup.value
+            group.position += 1
+        return values
 
     def __getitem__(self, key: Data) -> bytes:
         value = self._value(key, True)

@@ -47,5 +47,9 @@ def _memory_pieces(memtable: MemTable | None) -> list[Piece]:
 
 
 def _table_pieces(smallest: bytes, table: Table) -> list[Piece]:
-    starts = [smallest, *table.index.keys]
-    return [(starts[i], int(table.sizes[i])) for i in range(len(table.sizes))]
+    pieces: list[Piece] = []
+    start = smallest
+    for key, _, size in table.index.listed():
+        pieces.append((start, size))
+        start = key
+    return pieces

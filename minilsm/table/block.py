@@ -28,21 +28,21 @@ def check_key_bytes(total: i64, block: bytes) -> None:
         raise CorruptionError("a block's keys expand to an impossible size")
 
 
-def _u32_at(block: bytes, pos: i64) -> i64:
+def u32_at(block: bytes, pos: i64) -> i64:
     return int(read_u32_le(block, pos))
 
 
-def _entries_end(block: bytes) -> i64:
+def entries_end(block: bytes) -> i64:
     """Where the entries end and the restart offsets begin."""
     size: i64 = len(block)
     if size >= 4:
-        end = size - 4 - 4 * _u32_at(block, size - 4)
+        end = size - 4 - 4 * u32_at(block, size - 4)
         if end == 0 or (end > 0 and end < size - 4):
             return end
     raise CorruptionError("a block's restart count is impossible")
 
 
-def _entry_header(block: bytes, pos: i64, end: i64) -> tuple[i64, i64, i64, i64]:
+def entry_header(block: bytes, pos: i64, end: i64) -> tuple[i64, i64, i64, i64]:
     """Return `shared`, and where the suffix starts, the value starts and the entry ends."""
     if pos + 3 > end:
         raise CorruptionError(_BAD_ENTRY)
@@ -67,7 +67,7 @@ def _restart_before(block: bytes, end: i64, key: bytes, order: Order) -> i64:
     high = ((size - end) >> 2) - 2
     while low < high:
         middle = (low + high + 1) >> 1
-        shared, suffix, value, _after = _entry_header(block, _u32_at(block, end + 4 * middle), end)
+        shared, suffix, value, _after = entry_header(block, u32_at(block, end + 4 * middle), end)
         if shared != 0 or value - suffix < TAG_SIZE:
             raise CorruptionError(_BAD_ENTRY)
         if order.compare_at(block, suffix, value - suffix - TAG_SIZE, key) < 0:
@@ -81,11 +81,11 @@ def decode_block(block: bytes, max_entries: i64) -> list[tuple[bytes, bytes]]:
     """Every (key, value), keys as stored. For the index and the metaindex."""
     entries: list[tuple[bytes, bytes]] = []
     shared_bytes: i64 = 0
-    end = _entries_end(block)
+    end = entries_end(block)
     key = b""
     pos: i64 = 0
     while pos < end:
-        shared, suffix, value, pos = _entry_header(block, pos, end)
+        shared, suffix, value, pos = entry_header(block, pos, end)
         if shared > len(key) or len(entries) >= max_entries:
             raise CorruptionError(_BAD_ENTRY)
         shared_bytes += shared
@@ -102,17 +102,17 @@ def search_block(block: bytes, lookup: Lookup, order: Order) -> bool:
     """Answer a lookup from a data block, without building the keys that it passes."""
     if not order.bytewise:
         return _search_with_cursor(block, lookup, order)
-    end = _entries_end(block)
+    end = entries_end(block)
     if end == 0:
         return False
     key = lookup.key
     key_size: i64 = len(key)
-    pos = _u32_at(block, end + 4 * _restart_before(block, end, key, order))
+    pos = u32_at(block, end + 4 * _restart_before(block, end, key, order))
     size: i64 = 0  # of the current internal key,
     matched: i64 = 0  # how much of it agrees with `key`,
     greater = False  # and whether it is the greater where they part
     while pos < end:
-        shared, suffix, value, pos = _entry_header(block, pos, end)
+        shared, suffix, value, pos = entry_header(block, pos, end)
         if shared > size or shared + value - suffix < TAG_SIZE:
             raise CorruptionError(_BAD_ENTRY)
         size = shared + value - suffix
@@ -184,7 +184,7 @@ class BlockCursor:
         self.tag: i64 = 0
 
     def load(self, block: bytes) -> None:
-        self._end = _entries_end(block)
+        self._end = entries_end(block)
         self._block = block
 
     def unload(self) -> None:
@@ -210,7 +210,7 @@ class BlockCursor:
         if self._value_end >= self._end:
             return False
         block = self._block
-        shared, suffix, value, after = _entry_header(block, self._value_end, self._end)
+        shared, suffix, value, after = entry_header(block, self._value_end, self._end)
         buffer = self._key_buffer
         if shared <= len(buffer) and value - suffix >= TAG_SIZE:
             buffer.truncate(shared)
@@ -253,8 +253,8 @@ class BlockCursor:
         restart = end
         pos: i64 = 0
         while pos < end:
-            is_restart = restart < len(block) - 4 and _u32_at(block, restart) == pos
-            shared, _, _, pos = _entry_header(block, pos, end)
+            is_restart = restart < len(block) - 4 and u32_at(block, restart) == pos
+            shared, _, _, pos = entry_header(block, pos, end)
             if is_restart and shared == 0:
                 restart += 4
         if end > 0 and restart != len(block) - 4:
@@ -262,7 +262,7 @@ class BlockCursor:
 
     def _go_to_restart(self, restart: i64) -> None:
         self._restart = restart
-        self._value_end = _u32_at(self._block, self._end + 4 * restart)
+        self._value_end = u32_at(self._block, self._end + 4 * restart)
         if self._value_end > self._end or (restart == 0 and self._value_end != 0):
             raise CorruptionError("a block's restart offset is impossible")
         self._key_buffer.truncate(0)
@@ -280,7 +280,7 @@ class BlockCursor:
 
     def _stack_interval(self, restart: i64, before: bytes | None) -> None:
         following = self._end + 4 * restart + 4
-        stop = _u32_at(self._block, following) if following < len(self._block) - 4 else self._end
+        stop = u32_at(self._block, following) if following < len(self._block) - 4 else self._end
         self._go_to_restart(restart)
         key_bytes: i64 = 0
         while self._value_end < stop and self.next():

@@ -11,7 +11,7 @@ from minilsm.table.block import BlockCursor
 from minilsm.table.compression import LARGE_BLOCK
 from minilsm.table.format import TRAILER_SIZE, expand, read_stored
 from minilsm.table.lone_entry import LoneEntry, as_lone_entry
-from minilsm.table.reader import Table
+from minilsm.table.reader import Block, Table
 
 # How a cursor uses the block cache.
 FILL_CACHE: Final = 0
@@ -66,7 +66,8 @@ class TableCursor(Source):
         self._caching: Final = caching
         self._block: Final = BlockCursor(table.order)
         self._number: i64 = 0
-        self._handle: object = None
+        self._large_value: bytes | None = None  # of the block's only entry, if it was read apart
+        self._pin: object = None  # the block cache's handle
         # Raw bytes of the file. A walk reads further ahead the longer it lasts.
         self._window = b""
         self._window_start: i64 = 0
@@ -75,12 +76,12 @@ class TableCursor(Source):
 
     def seek(self, key: bytes | None) -> bool:
         self._readahead = 0
-        return self._forward_from(0 if key is None else self._table.index.find(key), key)
+        return self._forward_from(0 if key is None else self._table.find(key), key)
 
     def seek_before(self, key: bytes | None) -> bool:
         self._readahead = 0
-        last: i64 = len(self._table.offsets) - 1
-        number = last if key is None else min(last, self._table.index.find(key))
+        last: i64 = self._table.index.count - 1
+        number = last if key is None else min(last, self._table.find(key))
         return self._backward_from(number, key)
 
     def next(self) -> bool:
@@ -103,12 +104,16 @@ class TableCursor(Source):
         if self.lone is not None:
             self._block.load(expand(self.lone.stored, self.lone.kind, self._table.file.path))
             self._block.seek(None)
-        return self._block.value()
+        return self._block.value() if self._large_value is None else self._large_value
 
     def close(self) -> None:
-        handle, self._handle = self._handle, None
-        if handle is not None:
-            self._table.cache.release(handle)
+        pin, self._pin = self._pin, None
+        if pin is not None:
+            self._table.cache.release(pin)
+
+    def offset(self) -> i64:
+        """Of the block that it stands in."""
+        return self._table.index.offset(self._number)
 
     def _stand(self) -> bool:
         self.key = self._block.key
@@ -116,11 +121,11 @@ class TableCursor(Source):
         return True
 
     def _located(self, error: CorruptionError) -> CorruptionError:
-        return self._table.corruption(error, self._table.offsets[self._number])
+        return self._table.corruption(error, self.offset())
 
     def _forward_from(self, number: i64, key: bytes | None) -> bool:
         try:
-            while number < len(self._table.offsets):
+            while number < self._table.index.count:
                 if self._caching == COPY_LARGE and key is None and self._stands_on_lone(number):
                     return True
                 self._load(number, True)
@@ -145,44 +150,53 @@ class TableCursor(Source):
         return False
 
     def _stands_on_lone(self, number: i64) -> bool:
-        table, self.lone, self._number = self._table, None, number
-        if table.sizes[number] >= _WORTH_COPYING:
-            self._block.unload()
-            self._forward = True
-            stored, kind = read_stored(self._read, table.offsets[number], table.sizes[number])
+        self.lone, self._number = None, number
+        offset, size = self._table.index.extent(number)
+        if size >= _WORTH_COPYING:
+            self._unload(True)
+            stored, kind = read_stored(self._read, offset, size)
             self.lone = lone = as_lone_entry(stored, kind)
             if lone is not None:
                 self.key, self.tag = lone.key, lone.tag
         return self.lone is not None
 
+    def _unload(self, forward: bool) -> None:
+        """Before the next block is read, or two large ones could be in memory."""
+        self._block.unload()
+        self._large_value, self._forward = None, forward
+
     def _load(self, number: i64, forward: bool) -> None:
         self.close()
+        self._unload(forward)
         self._number = number
         table = self._table
+        handle = table.handle(number)
         uses, fills = self._caching <= READ_CACHE, self._caching == FILL_CACHE
         if uses:
-            self._handle = table.cache._pin(table.cache_key(number))
-        block: bytes
-        if self._handle is not None:
-            block = table.cache.value(self._handle)
+            self._pin = table.cache._pin(handle.cache_key)
+        block: Block
+        if self._pin is not None:
+            block = table.cache.value(self._pin)
         else:
-            self._block.unload()  # first, or two large ones could be in memory
-            self._forward = forward
-            block = table.load_block(number, self._read, uses, fills)
+            block = table.load_block(handle, self._read, uses, fills)
             if fills:
-                self._handle = table.admit(number, block, True)
+                self._pin = table.offer(handle, block, True)
         if uses:
-            table.note_access(number, block, fills)
-        self._block.load(block)
+            table.note_access(handle, block, fills)
+        if isinstance(block, bytes):
+            self._block.load(block)
+        else:
+            self._block.load(block.rest)
+            self._large_value = block.value
 
     def _read(self, offset: i64, length: i64) -> bytes:
         start = offset - self._window_start
         if start < 0 or start + length > len(self._window):
             if length >= LARGE_BLOCK or length == TRAILER_SIZE:
-                return self._table.file.read(offset, length)
+                return self._table.read(offset, length)
             extra = self._readahead if self._forward else min(self._readahead, offset)
             start = 0 if self._forward else extra
-            self._window = self._table.file.read(offset - start, length + extra)
+            self._window = self._table.read(offset - start, length + extra)
             self._window_start = offset - start
             self._readahead = min(2 * (self._readahead + length), _MAX_READAHEAD)
         return self._window[start : start + length]

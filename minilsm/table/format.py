@@ -64,12 +64,12 @@ def write_trailer(out: BytesWriter, crc: u32, kind: i64) -> None:
     write_u32_le(out, mask(extend(crc, kind)))
 
 
-def check_block(stored: bytes, trailer: bytes, at: i64) -> i64:
-    """Check a block against its trailer, which is at trailer[at:]; return its codec byte."""
+def check_trailer(crc: u32, trailer: bytes, at: i64) -> i64:
+    """Check the CRC of a block's contents against trailer[at:], and return the codec byte."""
     if at + TRAILER_SIZE > len(trailer):
         raise CorruptionError("the file ends inside a block")
     kind: i64 = trailer[at]
-    if mask(extend(crc32c(stored), kind)) != read_u32_le(trailer, at + 1):
+    if mask(extend(crc, kind)) != read_u32_le(trailer, at + 1):
         raise CorruptionError("bad block checksum")
     return kind
 
@@ -78,10 +78,10 @@ def read_stored(read: Read, offset: i64, size: i64) -> tuple[bytes, i64]:
     """A block's checked contents as stored, and its codec byte."""
     if size >= LARGE_BLOCK:  # a second read is cheaper than a copy
         stored = read(offset, size)
-        return stored, check_block(stored, read(offset + size, TRAILER_SIZE), 0)
+        return stored, check_trailer(crc32c(stored), read(offset + size, TRAILER_SIZE), 0)
     data = read(offset, size + TRAILER_SIZE)
     stored = data[:size]
-    return stored, check_block(stored, data, size)
+    return stored, check_trailer(crc32c(stored), data, size)
 
 
 def expand(stored: bytes, kind: i64, path: str, slack: i64 = DATA_SLACK) -> bytes:

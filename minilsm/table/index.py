@@ -1,14 +1,22 @@
-"""Reading the two blocks that list others: a table's index, and its metaindex."""
+"""The two blocks that list others: a table's index, and its metaindex.
+
+The index has one entry for each data block. The entry's key is at or after every key of that block,
+and not after any key of the next one. Its value is the block's handle.
+
+LevelDB makes every entry of an index a restart, so the restart offsets lead straight to entry n.
+The index is therefore searched as it is stored, and no object is made for a block until it is read.
+"""
 
 from __future__ import annotations
 
-from typing import Final
+from typing import Final, final
 
 from mypy_extensions import i64
 
 from minilsm.errors import CorruptionError
-from minilsm.keys import user_key
-from minilsm.table.block import decode_block
+from minilsm.keys import TAG_SIZE, Order
+from minilsm.table.block import decode_block, entries_end, entry_header, u32_at
+from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.compression import INDEX_SLACK
 from minilsm.table.format import TRAILER_SIZE, Extent, Read, decode_handle, expand, read_stored
 
@@ -31,14 +39,117 @@ def read_metaindex(read: Read, path: str, extent: Extent, file_size: i64) -> Lis
     return listed
 
 
-def read_index(read: Read, path: str, extent: Extent, file_size: i64) -> Listed:
-    """With user keys. The blocks do not overlap, so reading all of them reads the file once."""
-    listed = read_metaindex(read, path, extent, file_size)
-    end = 0
-    for i in range(len(listed)):
-        key, offset, size = listed[i]
-        if offset < end:
-            raise CorruptionError("the index lists blocks that overlap")
-        listed[i] = user_key(key), offset, size
-        end = offset + size + TRAILER_SIZE
-    return listed
+def _has_only_restarts(block: bytes) -> bool:
+    """Whether restart n is entry n, for every n."""
+    end = restart = entries_end(block)
+    last: i64 = len(block) - 4
+    pos: i64 = 0
+    while pos < end:
+        if restart == last or u32_at(block, restart) != pos:
+            return False
+        shared, key, handle, pos = entry_header(block, pos, end)
+        if shared != 0 or handle - key < TAG_SIZE:
+            return False
+        restart += 4
+    return restart == last or end == 0
+
+
+def _with_only_restarts(block: bytes, file_size: i64) -> bytes:
+    """The same entries, for an index whose writer let keys share their first bytes."""
+    builder = BlockBuilder(1)
+    for key, handle in decode_block(block, file_size // _SMALLEST_BLOCK):
+        if len(key) < TAG_SIZE:
+            raise CorruptionError("a key is too short to hold its tag")
+        builder.add_plain(key, handle)
+    return builder.finish()
+
+
+class Index:
+    """Finds a table's data blocks, which it numbers from 0. It never changes."""
+
+    def __init__(self, count: i64) -> None:
+        self.count: Final = count
+
+    def find(self, key: bytes) -> i64:
+        """The first block that may hold `key` or a later key; `count` if there is none."""
+        return self.bisect(key, 0, self.count)
+
+    def bisect(self, key: bytes, low: i64, high: i64) -> i64:
+        while low < high:
+            middle = (low + high) >> 1
+            if self.compare(middle, key) < 0:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    def ends_at(self, number: i64, key: bytes) -> bool:
+        """Whether `key` is the entry's own, so that its older versions may be in the next block."""
+        return self.compare(number, key) == 0
+
+    def listed(self) -> Listed:
+        """Every entry, checked."""
+        return [(self.key(it), self.offset(it), self.extent(it)[1]) for it in range(self.count)]
+
+    def compare(self, number: i64, key: bytes) -> i64:
+        raise NotImplementedError
+
+    def key(self, number: i64) -> bytes:
+        """The entry's user key."""
+        raise NotImplementedError
+
+    def offset(self, number: i64) -> i64:
+        raise NotImplementedError
+
+    def extent(self, number: i64) -> Extent:
+        """For a block that is to be read. No two may overlap, so a scan reads the file once."""
+        raise NotImplementedError
+
+
+@final
+class StoredIndex(Index):
+    """The index block itself. A block's handle is decoded and checked when it is asked for."""
+
+    def __init__(self, read: Read, path: str, extent: Extent, file_size: i64, order: Order) -> None:
+        block = read_meta_block(read, path, extent)
+        if not _has_only_restarts(block):
+            block = _with_only_restarts(block, file_size)
+        end = entries_end(block)
+        super().__init__(0 if end == 0 else (len(block) - 4 - end) >> 2)
+        self._block: Final = block
+        self._end: Final = end
+        self._path: Final = path
+        self._own_offset: Final = extent[0]
+        self._file_size: Final = file_size
+        self._order: Final = order
+
+    def compare(self, number: i64, key: bytes) -> i64:
+        _shared, start, handle, _after = self._entry(number)
+        return self._order.compare_at(self._block, start, handle - start - TAG_SIZE, key)
+
+    def key(self, number: i64) -> bytes:
+        _shared, start, handle, _after = self._entry(number)
+        return self._block[start : handle - TAG_SIZE]
+
+    def offset(self, number: i64) -> i64:
+        return self._handle(number)[0]
+
+    def extent(self, number: i64) -> Extent:
+        offset, size = self._handle(number)
+        if number + 1 < self.count and offset + size + TRAILER_SIZE > self.offset(number + 1):
+            raise self._damaged("the index lists blocks that overlap")
+        return offset, size
+
+    def _entry(self, number: i64) -> tuple[i64, i64, i64, i64]:
+        return entry_header(self._block, u32_at(self._block, self._end + 4 * number), self._end)
+
+    def _handle(self, number: i64) -> Extent:
+        _shared, _start, handle, after = self._entry(number)
+        try:
+            offset, size, _next = decode_handle(self._block, handle, after, self._file_size)
+        except CorruptionError as error:
+            raise self._damaged(error.reason) from None
+        return offset, size
+
+    def _damaged(self, reason: str) -> CorruptionError:
+        return CorruptionError(reason, self._path, self._own_offset)

@@ -6,6 +6,7 @@ from typing import Final, Protocol, final
 
 from mypy_extensions import i64, mypyc_attr, u32
 
+from minilsm import fs
 from minilsm.coding import hash32
 from minilsm.keys import PUT, make_tag
 
@@ -24,8 +25,23 @@ class Trace(Protocol):
 
     def block(self, cache_id: int, offset: int, hit: bool) -> None: ...
 
+    def block_kept(self, kept: bool) -> None:
+        """Whether the block cache took the block that it had missed."""
+
     def answer(self, value: bytes | None) -> None:
         """The source has an entry for the key."""
+
+
+class LookupGroup:
+    """What the lookups of one get_many share: the block that each run of tables gave last."""
+
+    def __init__(self, runs: int) -> None:
+        self.cache_keys: Final = [b""] * runs
+        self.blocks: Final[list[object]] = [None] * runs
+
+    def before_read(self, file: fs.PooledFile, offset: i64) -> None:
+        """A lookup is about to read a block that is not in the block cache."""
+        raise NotImplementedError
 
 
 @final
@@ -44,6 +60,7 @@ class Lookup:
         self.value: bytes | None = None
         self.tag: i64 = 0  # of `value`, if a table gave it
         self.may_use_rows = False  # it wants a table's newest entry, and not that entry's tag
-        self.answered = False  # among many: a source has had an entry
+        self.group: LookupGroup | None = None
+        self.run: i64 = 0  # which of its version's runs is being asked
         self.blocks_read: i64 = 0
         self.trace: Trace | None = None

@@ -5,27 +5,40 @@ from __future__ import annotations
 from typing import Final, cast, final
 
 from librt.strings import BytesWriter, write_i64_le, write_u64_le
-from librt.vecs import append, vec
-from mypy_extensions import i64
+from mypy_extensions import i64, mypyc_attr, u64
 
 from minilsm import fs
 from minilsm.cache.base import Cache
 from minilsm.cache.curve import Curve
 from minilsm.cache.guarded import guarded
+from minilsm.cache.selective import SelectiveCache
 from minilsm.cache.tiered import compressed_tier
 from minilsm.coding import MASK32, hash32
 from minilsm.errors import CorruptionError
-from minilsm.keys import Order, SortedKeys
+from minilsm.keys import Order
 from minilsm.table.block import search_block
 from minilsm.table.bloom import FILTER_NAME, Filter
-from minilsm.table.compression import codec_of
+from minilsm.table.compression import LARGE_BLOCK, codec_of
+from minilsm.table.decoded_index import decoded
 from minilsm.table.format import FOOTER_SIZE, Read, decode_footer, expand, read_stored
-from minilsm.table.index import read_index, read_meta_block, read_metaindex
+from minilsm.table.index import Index, StoredIndex, read_meta_block, read_metaindex
+from minilsm.table.large_value import LargeValue, read_large_value
 from minilsm.table.lookup import Lookup
 
 # A cached block is charged its size in memory: its bytes, and the objects that hold it.
 BLOCK_OVERHEAD: Final = 320
+_BLOCKS_DECODED_PER_SEARCH: Final = 8  # in the time that one search of a decoded index saves
+# A filter takes a twentieth of a get, and saves nothing while every key asked for is there. So it
+# is not asked after so many were found in a row, until one is not: that costs one needless read.
+_FOUND_TO_SKIP_FILTER: Final = 64
 _JAVA_EXCESS: Final = 4  # iq80's compactions count an empty block's 4 bytes into a table's size
+
+Block = bytes | LargeValue  # checked and decompressed
+
+
+def _charge(block: Block) -> i64:
+    size = len(block) if isinstance(block, bytes) else len(block.rest) + len(block.value)
+    return size + BLOCK_OVERHEAD
 
 
 def is_stated_size(actual: i64, stated: i64) -> bool:
@@ -40,9 +53,24 @@ class ReadContext:
         self.order: Final = order
         self.block_cache: Final = guarded(block_cache)
         self.tier: Final = compressed_tier(block_cache)
+        # A cache that the user passed gets every block as bytes.
+        self.caches_large_values: Final = isinstance(block_cache, SelectiveCache)
         self.curve: Final = curve
+        self.lookups: i64 = 0  # that have asked a table
         self.filter_checks: i64 = 0
         self.filter_rejections: i64 = 0
+
+
+@final
+@mypyc_attr(acyclic=True, free_list_len=1)
+class BlockHandle:
+    """Where a data block is in its table, and its key in the block cache."""
+
+    def __init__(self, number: i64, offset: i64, size: i64, cache_key: bytes) -> None:
+        self.number: Final = number
+        self.offset: Final = offset
+        self.size: Final = size  # as stored, without the trailer
+        self.cache_key: Final = cache_key
 
 
 @final
@@ -51,107 +79,168 @@ class Table:
 
     def __init__(self, file: fs.PooledFile, size: i64, stamp: i64, context: ReadContext) -> None:
         self.file: Final = file
+        self.read: Final[Read] = fs.DirectReader(file).read
+        self._path: Final = file.path
         self.stamp: Final = stamp
         self.order: Final = context.order
         self.cache: Final = context.block_cache
         self.context: Final = context
-        self._read: Final[Read] = file.read
         actual: i64 = file.size()
         self.size: Final[i64] = actual if is_stated_size(actual, size) else size
         if actual < self.size:
             reason = f"the file is shorter than the {size} bytes written"
             raise CorruptionError(reason, file.path, actual)
-        self.offsets = vec[i64]()  # of each data block
-        self.sizes = vec[i64]()
         self.filter: Filter | None = None
-        # index.keys[i] is at or after every key in block i, and not after any in block i + 1.
-        self.index: Final = SortedKeys(self._load_metadata(), context.order)
-        self.cache_id: Final = self.cache.new_id()
+        self._found_in_a_row: i64 = 0  # of the latest lookups
+        self.index = self._load_metadata()
+        self._searches_until_decoding = 2 + self.index.count // _BLOCKS_DECODED_PER_SEARCH
+        self.cache_id: Final[u64] = self.cache.new_id()
         self._sample_start: Final[i64] = int(hash32(b"%d" % self.cache_id))
-        # Made on first use, so they also name every block that may be in the cache.
-        self._cache_keys: Final[list[bytes | None]] = [None] * len(self.offsets)
+        # 1 for each block that a cache has been given, so that close() can take it out again.
+        self._was_cached: Final = bytearray(int(self.index.count))
 
     def get(self, lookup: Lookup) -> bool:
-        return self.get_from(self.index.find(lookup.key), lookup)
-
-    def get_from(self, number: i64, lookup: Lookup) -> bool:
-        key = lookup.key
-        while number < len(self.offsets):
-            if self.may_contain(number, lookup) and self._search(number, lookup):
+        self.context.lookups += 1
+        number = self.find(lookup.key)
+        while number < self.index.count:
+            if self._may_contain(number, lookup) and self._search(self.handle(number), lookup):
+                self._found_in_a_row += 1
                 return True
-            # Older versions of a key may run on into the next block.
-            if not self.index.is_at(number, key):
+            if not self.index.ends_at(number, lookup.key):
                 break
             number += 1
+        self._found_in_a_row = 0
         return False
 
-    def approximate_offset(self, key: bytes) -> i64:
-        number = self.index.find(key)
-        return self.offsets[number] if number < len(self.offsets) else self.size
+    def find(self, key: bytes) -> i64:
+        """Search the index, which is decoded once the searches have cost about as much as that."""
+        self._searches_until_decoding -= 1
+        if self._searches_until_decoding == 0 and self.order.bytewise:
+            self.index = decoded(self.index)
+        return self.index.find(key)
 
-    def cache_key(self, number: i64) -> bytes:
-        """The block cache's key for a data block: cache_id and offset, 8 bytes each."""
-        key = self._cache_keys[number]
-        if key is None:
-            out = BytesWriter()
-            write_u64_le(out, self.cache_id)
-            write_i64_le(out, self.offsets[number])
-            key = self._cache_keys[number] = out.getvalue()
-        return key
+    def handle(self, number: i64) -> BlockHandle:
+        offset, size = self.index.extent(number)
+        return BlockHandle(number, offset, size, self._cache_key(offset))
 
-    def admit(self, number: i64, block: bytes, pin: bool) -> object:
-        """Put a block in the cache. With `pin`, return its handle, unless there is no room."""
-        return self.cache._keep(self.cache_key(number), block, len(block) + BLOCK_OVERHEAD, pin)
+    def load_block(self, handle: BlockHandle, read: Read, use_tier: bool, fill: bool) -> Block:
+        """A data block that is not in the block cache: from its second tier, or through `read`.
 
-    def read_block(self, number: i64) -> bytes:
-        """A data block from the file, checked and decompressed."""
-        return self.load_block(number, self._read, False, False)
-
-    def load_block(self, number: i64, read: Read, use_tier: bool, fill_tier: bool) -> bytes:
-        """A data block that is not in the block cache: from its second tier, or through `read`."""
+        With `fill`, the caller is going to offer() it.
+        """
         tier = self.context.tier if use_tier else None
-        found = None if tier is None else tier._get(self.cache_key(number))
+        found = None if tier is None else tier._get(handle.cache_key)
         try:
             if found is not None:
-                return expand(found[0], found[1], self.file.path)
-            stored, kind = read_stored(read, self.offsets[number], self.sizes[number])
-            block = expand(stored, kind, self.file.path)
+                return expand(found[0], found[1], self._path)
+            if handle.size >= LARGE_BLOCK and (self.context.caches_large_values or not fill):
+                if (large := read_large_value(self.read, handle.offset, handle.size)) is not None:
+                    return large
+            stored, kind = read_stored(read, handle.offset, handle.size)
+            block = expand(stored, kind, self._path)
         except CorruptionError as error:
-            raise self.corruption(error, self.offsets[number]) from None
-        if tier is not None and fill_tier:
-            tier._offer(self.cache_key(number), stored, kind)
+            raise self.corruption(error, handle.offset) from None
+        if tier is not None and fill:
+            self._was_cached[handle.number] = 1
+            tier._offer(handle.cache_key, stored, kind)
         return block
 
-    def note_access(self, number: i64, block: bytes, fill: bool) -> None:
+    def offer(self, handle: BlockHandle, block: Block, pin: bool) -> object:
+        """Give a block to the cache. Return the cache's handle, or None if it is not kept."""
+        entry = self.cache._keep(handle.cache_key, block, _charge(block), pin)
+        if entry is not None:
+            self._was_cached[handle.number] = 1
+        return entry
+
+    def note_access(self, handle: BlockHandle, block: Block, fill: bool) -> None:
         curve = self.context.curve
         if curve is not None:
             # Steps of the golden ratio put every so-manyth block of a table in the sample.
-            hash = (self._sample_start + (number & 0xFFFFFFF) * 0x9E3779B9) & MASK32
-            curve.access(hash, len(block) + BLOCK_OVERHEAD, fill)
+            hash = (self._sample_start + (handle.number & 0xFFFFFFF) * 0x9E3779B9) & MASK32
+            curve.access(hash, _charge(block), fill)
+
+    def approximate_offset(self, key: bytes) -> i64:
+        number = self.index.find(key)
+        return self.index.offset(number) if number < self.index.count else self.size
 
     def codec(self, number: i64) -> str:
         """How a data block is stored."""
-        stored, kind = read_stored(self._read, self.offsets[number], self.sizes[number])
+        offset, size = self.index.extent(number)
+        stored, kind = read_stored(self.read, offset, size)
         return codec_of(stored, kind)
 
     def corruption(self, error: CorruptionError, offset: i64) -> CorruptionError:
         """A decoder's error, with this file's name."""
         if error.path is not None:
             return error
-        return CorruptionError(error.reason, self.file.path, offset)
+        return CorruptionError(error.reason, self._path, offset)
 
     def close(self) -> None:
         """Close the file and drop its cached blocks: nothing can ask for this cache_id again."""
         self.file.close()
-        for key in self._cache_keys:
-            if key is not None:
-                self.cache.erase(key)
+        number = self._was_cached.find(1)
+        while number >= 0:
+            self.cache.erase(self._cache_key(self.index.offset(number)))
+            number = self._was_cached.find(1, number + 1)
 
-    def _load_metadata(self) -> list[bytes]:
-        """Read the filter and the index; return the index's keys."""
+    def _may_contain(self, number: i64, lookup: Lookup) -> bool:
+        is_needless = self._found_in_a_row >= _FOUND_TO_SKIP_FILTER and lookup.trace is None
+        if self.filter is None or is_needless:
+            return True
+        verdict = self.filter.may_contain(self.index.offset(number), lookup.hash)
+        self.context.filter_checks += 1
+        if not verdict:
+            self.context.filter_rejections += 1
+        if lookup.trace is not None:
+            lookup.trace.filter(verdict)
+        return verdict
+
+    def _search(self, handle: BlockHandle, lookup: Lookup) -> bool:
+        group = lookup.group
+        if group is not None and group.cache_keys[lookup.run] == handle.cache_key:
+            block = cast(Block, group.blocks[lookup.run])
+        else:
+            block = self._block(handle, lookup)
+            if group is not None:
+                group.cache_keys[lookup.run], group.blocks[lookup.run] = handle.cache_key, block
+        try:
+            if isinstance(block, bytes):
+                return search_block(block, lookup, self.order)
+            found = search_block(block.rest, lookup, self.order)
+        except CorruptionError as error:
+            raise self.corruption(error, handle.offset) from None
+        if found and lookup.value is not None:
+            lookup.value = block.value
+        return found
+
+    def _block(self, handle: BlockHandle, lookup: Lookup) -> Block:
+        """From the block cache, or else from the file."""
+        lookup.blocks_read += 1
+        fill = lookup.fill_cache
+        block = cast(Block | None, self.cache._fetch(handle.cache_key))
+        if lookup.trace is not None:
+            lookup.trace.block(self.cache_id, handle.offset, block is not None)
+        if block is None:
+            if lookup.group is not None:
+                lookup.group.before_read(self.file, handle.offset)
+            block = self.load_block(handle, self.read, True, fill)
+            is_kept = fill and self.offer(handle, block, False) is not None
+            if lookup.trace is not None:
+                lookup.trace.block_kept(is_kept)
+        self.note_access(handle, block, fill)
+        return block
+
+    def _cache_key(self, offset: i64) -> bytes:
+        """cache_id and offset, 8 bytes each."""
+        out = BytesWriter()
+        write_u64_le(out, self.cache_id)
+        write_i64_le(out, offset)
+        return out.getvalue()
+
+    def _load_metadata(self) -> Index:
+        """Read the filter, and return the index."""
         offset: i64 = max(self.size - FOOTER_SIZE, 0)
-        keys = []
-        read, path = self._read, self.file.path
+        read, path = self.read, self._path
         try:
             metaindex, index = decode_footer(read(offset, FOOTER_SIZE), self.size)
             offset = metaindex[0]
@@ -160,46 +249,6 @@ class Table:
                     offset = start
                     self.filter = Filter(read_meta_block(read, path, (start, size)))
             offset = index[0]
-            for key, start, size in read_index(read, path, index, self.size):
-                keys.append(key)
-                self.offsets = append(self.offsets, start)
-                self.sizes = append(self.sizes, size)
+            return StoredIndex(read, path, index, self.size, self.order)
         except CorruptionError as error:
             raise self.corruption(error, offset) from None
-        return keys
-
-    def may_contain(self, number: i64, lookup: Lookup) -> bool:
-        if self.filter is None:
-            return True
-        verdict = self.filter.may_contain(self.offsets[number], lookup.hash)
-        self.context.filter_checks += 1
-        if not verdict:
-            self.context.filter_rejections += 1
-        if lookup.trace is not None:
-            lookup.trace.filter(verdict)
-        return verdict
-
-    def _search(self, number: i64, lookup: Lookup) -> bool:
-        lookup.blocks_read += 1
-        cached = self.cached_block(number)
-        if lookup.trace is not None:
-            lookup.trace.block(self.cache_id, self.offsets[number], cached is not None)
-        return self.search(number, self.block(number, cached, lookup.fill_cache), lookup)
-
-    def cached_block(self, number: i64) -> bytes | None:
-        return cast(bytes | None, self.cache._fetch(self.cache_key(number)))
-
-    def block(self, number: i64, block: bytes | None, fill: bool) -> bytes:
-        """Given what cached_block() returned."""
-        if block is None:
-            block = self.load_block(number, self._read, True, fill)
-            if fill:
-                self.admit(number, block, False)
-        self.note_access(number, block, fill)
-        return block
-
-    def search(self, number: i64, block: bytes, lookup: Lookup) -> bool:
-        try:
-            return search_block(block, lookup, self.order)
-        except CorruptionError as error:
-            raise self.corruption(error, self.offsets[number]) from None

@@ -17,9 +17,12 @@ from minilsm.table.block import BlockCursor, decode_block, search_block
 from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import Filter, FilterBuilder
 from minilsm.table.compression import CODECS, KINDS, compress, decompress
+from minilsm.table.decoded_index import decoded
 from minilsm.table.format import decode_footer
+from minilsm.table.large_value import read_large_value
 from minilsm.table.lookup import Lookup
 
+from support.blocks import TABLE_SIZE, index_block, stored_index, with_trailer
 from support.stores import fill, key, only, records_of, write_records
 
 NASTY = [b"\0" * 4, b"\xff" * 4, b"\xff" * 8 + b"\x7f", b"\xff" * 10, b"\x80", b"\xff\xff\xff\x7f"]
@@ -93,6 +96,39 @@ def test_blocks(use):
     fuzz([builder.finish()], decode)
 
 
+@pytest.mark.parametrize("interval", [1, 3])
+@pytest.mark.parametrize("decode_first", [False, True])
+def test_indexes(interval, decode_first):
+    def use(block):
+        index = stored_index(block)
+        index = decoded(index) if decode_first else index
+        for target in (b"", key(3), key(4) + b".", b"z"):
+            if (number := index.find(target)) < index.count:
+                index.ends_at(number, target)
+                offset, size = index.extent(number)
+                assert 0 <= offset <= offset + size < TABLE_SIZE
+        index.listed()
+
+    fuzz([index_block([key(i) for i in range(20)], interval)], use)
+
+
+def test_large_values():
+    builder = BlockBuilder(16)
+    builder.add(b"key", 1 << 8 | 1, b"v" * 40)
+
+    def decode(block):
+        stored = with_trailer(block)
+        large = read_large_value(lambda at, size: stored[at : at + size], 0, len(block))
+        apart, whole = Lookup(b"key", 1, True), Lookup(b"key", 1, True)
+        found = search_block(block, whole, Order())
+        if large is not None:
+            assert search_block(large.rest, apart, Order()) == found
+            assert whole.value is None or whole.value == large.value
+
+    block = builder.finish()
+    fuzz([block], lambda it: decode(it.rjust(len(block), b"\0")))
+
+
 def test_filters():
     builder = FilterBuilder(10)
     for i in range(9):
@@ -132,8 +168,9 @@ def damage_records(rng, file):
     write_records(file, records)
 
 
-def use_everything(path):
-    with DB.open(path) as db:
+def use_everything(path, mmap):
+    with DB.open(path, mmap=mmap) as db:
+        db.get_many(map(key, range(0, 40, 7)))
         for i in range(0, 40, 5):
             db.get(key(i))
         list(db.items()), list(db.items(reverse=True)), db.approximate_size(key(3), key(30))
@@ -143,7 +180,7 @@ def use_everything(path):
 
 @pytest.mark.parametrize("pattern", ["*.ldb", "*.log", "MANIFEST-*"])
 @pytest.mark.sweep
-def test_whole_files(small, path, pattern):
+def test_whole_files(small, path, pattern, mmap):
     rng, refused = random.Random(0), 0
     for _ in range(250):
         shutil.copytree(small, path)
@@ -154,10 +191,10 @@ def test_whole_files(small, path, pattern):
             list(minilsm.dump(file))
             minilsm.verify(path)
             try:
-                use_everything(path)
+                use_everything(path, mmap)
             except CorruptionError:
                 refused += 1
                 minilsm.repair(path)
-                use_everything(path)
+                use_everything(path, mmap)
         shutil.rmtree(path)
     assert refused > 50

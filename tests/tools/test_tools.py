@@ -64,6 +64,14 @@ def test_db_bench_prints_hit_rates_and_latencies(cache):
     assert ("row hits" in text) == ("row" in cache)
 
 
+def test_db_bench_reads_plyvels_tables_of_random_bytes_through_mappings(path, plyvel):
+    flags = "--num=3000 --value_size=1000 --incompressible --mmap --written_by_plyvel".split()
+    rows = results("db_bench", *flags, "--benchmarks=fillseq,compact,readrandom", "--db", path)
+    assert rows[-1]["engines"]["minilsm"]["found"] == 3000
+    assert (path / "LOG").exists()  # which only LevelDB writes
+    assert sum(it.stat().st_size for it in path.glob("*.ldb")) > 3000 * 1000
+
+
 def test_db_bench_checks_what_it_reads(path):
     results("db_bench", "--num=100", "--benchmarks=fillseq", "--db", path)
     again = ["--num=100", "--benchmarks=fillseq,readrandom", "--db", path, "--use_existing_db=1"]

@@ -102,7 +102,7 @@ class Minilsm(Engine):
         self.db = minilsm.DB.open(
             self.path,
             **self._cache_options(),
-            **({"mmap": True} if flags.mmap else {}),
+            mmap=bool(flags.mmap),
             row_cache_size=flags.row_cache_size,
             cache_curves=bool(flags.cache_curves),
             write_buffer_size=flags.write_buffer_size,

@@ -11,8 +11,8 @@ import multiprocessing
 import os
 import signal
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, Generic, TypeVar
 
 _T = TypeVar("_T")
@@ -38,6 +38,20 @@ class Turns:
     def _hand_over(self, state: int) -> None:
         self._connection.send((state, None))
         self._connection.recv()
+
+
+@contextmanager
+def on_first_core() -> Iterator[None]:
+    """Keep this thread there. A virtual machine's cores differ in speed from moment to moment."""
+    if sys.platform != "linux":
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def _serve(connection: Any, work: Callable[[Turns], object]) -> None:

@@ -14,12 +14,13 @@ from argparse import Namespace
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from benchlib.data import Keys, Values, zipf
 from benchlib.engines import BATCH_SIZE, Engine
-from benchlib.turns import Turns
+from benchlib.turns import Turns, on_first_core
 
 _KEYS_AT_ONCE = {"multireadrandom": 1000, "multireadcold": 2000}
 FILLS = ("fillseq", "fillrandom", "fillbatch", "load", "fillsync", "fill100K")  # each starts anew
@@ -28,6 +29,11 @@ NAMES = (
     *"overwrite deleteseq deleterandom readseq readreverse readrandom readmissing readhot".split(),
     *_KEYS_AT_ONCE,
     *"seekrandom readwhilewriting ycsba ycsbb ycsbc open compact settle stats".split(),
+)
+_REOPENING = ("open", "multireadcold")
+_BY_TURNS = (
+    *"readseq readreverse readrandom readmissing readhot multireadrandom seekrandom ycsbc".split(),
+    *_REOPENING,
 )
 _YCSB_READ_SHARE = {"ycsba": 0.5, "ycsbb": 0.95, "ycsbc": 1.0}
 _COLD_CALLS = 5
@@ -107,13 +113,16 @@ class Workload:
             1 if self.name in ("open", "compact", "stats", "multireadcold") else self.flags.threads
         )
         work = self._method()
-        if threads == 1 and self.name != "readwhilewriting":
+        if threads == 1 and self.name in _BY_TURNS:
             self._turns = turns
         started = time.perf_counter()
         if self.name == "readwhilewriting":
             tallies = self._beside_a_writer(engine, lambda: _on_threads(work, engine, threads))
         else:
-            tallies = _on_threads(work, engine, threads)
+            # A thread that an engine starts while it opens would be kept on that core too.
+            keeps_core = self._turns is not None and self.name not in _REOPENING
+            with on_first_core() if keeps_core else nullcontext():
+                tallies = _on_threads(work, engine, threads)
         seconds = time.perf_counter() - started - self._untimed
         found = [it.found for it in tallies if it.found is not None]
         return seconds, Tally(

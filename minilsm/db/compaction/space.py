@@ -13,7 +13,7 @@ from typing import Final
 from minilsm.db.compaction.picker import Picker
 from minilsm.db.compaction.plan import Compaction, closure, key_range
 from minilsm.db.memtable import MemTable
-from minilsm.db.version.edit import NUM_LEVELS, UNKNOWN, FileMeta
+from minilsm.db.version.edit import NUM_LEVELS, FileMeta
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
@@ -31,8 +31,8 @@ def survey_one(version: Version, tables: TableCache) -> bool:
 
     The format has no place for them, so they come from a few evenly spaced blocks.
     """
-    for file in version.files():
-        if file.entries == UNKNOWN:
+    for run in version.runs:
+        if (file := run.count_entries()) is not None:
             try:
                 file.entries, file.deletions = tables.with_table(file, _sample)
             except (
@@ -50,11 +50,13 @@ def survey_one(version: Version, tables: TableCache) -> bool:
 
 def _sample(table: Table) -> tuple[int, int]:
     entries = deletions = 0
-    blocks = int(len(table.offsets))
+    blocks = int(table.index.count)
     samples = min(blocks, _SAMPLED_BLOCKS)
     cursor = BlockCursor(table.order)
     for i in range(samples):
-        cursor.load(table.read_block((2 * i + 1) * blocks // (2 * samples)))
+        handle = table.handle((2 * i + 1) * blocks // (2 * samples))
+        block = table.load_block(handle, table.read, False, False)
+        cursor.load(block if isinstance(block, bytes) else block.rest)
         valid = cursor.seek(None)
         while valid:
             entries += 1
@@ -68,9 +70,14 @@ def _droppable(file: FileMeta, snapshots: list[int]) -> int:
 
 
 def _too_many(version: Version, snapshots: list[int], entries: int, deletions: int) -> bool:
-    for file in version.files():
-        entries += int(file.entries)
-        deletions += _droppable(file, snapshots)
+    in_tables = 0
+    for run in version.runs:
+        run.count_entries()
+        entries += int(run.entries)
+        in_tables += int(run.deletions)
+    if snapshots and (deletions + in_tables) * _ENTRIES_PER_DELETION >= entries:
+        in_tables = sum([_droppable(file, snapshots) for file in version.files()])
+    deletions += in_tables
     return deletions > 0 and deletions * _ENTRIES_PER_DELETION >= entries
 
 

@@ -46,14 +46,14 @@ class Helper:
     def _run(self) -> None:
         writer = self._writer
         reads = writer.store.tables.context
-        pause, arrivals, checks = _IDLE_SECONDS, writer.arrivals, 0
+        pause, arrivals, lookups = _IDLE_SECONDS, writer.arrivals, 0
         while not self._alarm.acquire(timeout=pause):
             try:
                 more, pause = True, _IDLE_SECONDS
                 while more and writer.arrivals == arrivals and not self._stopping:
                     more = writer.step_while_idle()
-                    if reads.filter_checks != checks:
-                        checks, pause = reads.filter_checks, _READING_SECONDS
+                    if reads.lookups != lookups:
+                        lookups, pause = reads.lookups, _READING_SECONDS
                         break
                 pause = pause if more else _POLL_SECONDS
             except Exception as error:  # writers meet it too, when they step the same job

@@ -33,4 +33,4 @@ def new_table_cache(directory: Directory, options: Options) -> TableCache:
     context = ReadContext(options.order, blocks, block_curve)
     row_cache = None if rows is None else RowCache(rows)
     capacity = options.table_cache_capacity
-    return TableCache(directory, capacity, context, missing, row_cache, row_curve)
+    return TableCache(directory, capacity, context, missing, row_cache, row_curve, options.mmap)

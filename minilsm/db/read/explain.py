@@ -21,6 +21,7 @@ class Step:
     cache_id: int | None = None
     block_offset: int | None = None
     block_cache_hit: bool | None = None
+    block_kept: bool | None = None  # after a miss, whether the block cache took the block
     outcome: str = "absent"  # or "found" or "deleted"
 
 
@@ -55,6 +56,9 @@ class _Recorder:
         self.steps[-1] = replace(
             self.steps[-1], cache_id=cache_id, block_offset=offset, block_cache_hit=hit
         )
+
+    def block_kept(self, kept: bool) -> None:
+        self.steps[-1] = replace(self.steps[-1], block_kept=kept)
 
     def answer(self, value: bytes | None) -> None:
         self.steps[-1] = replace(self.steps[-1], outcome="deleted" if value is None else "found")

@@ -6,6 +6,7 @@ from typing import Final, cast, final
 
 from mypy_extensions import i64
 
+from minilsm.cache.shard import Handle
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import SortedRun
 from minilsm.keys import Order
@@ -22,7 +23,8 @@ class RunCursor(Source):
         self._tables: Final = tables
         self._caching: Final = caching
         self._index: i64 = -1
-        self._handle: object = None
+        self._tables_passed: i64 = 0  # their bytes
+        self._handle: Handle | None = None
         self._cursor: TableCursor | None = None
 
     def seek(self, key: bytes | None) -> bool:
@@ -38,7 +40,10 @@ class RunCursor(Source):
 
     def next(self) -> bool:
         cursor = cast(TableCursor, self._cursor)
-        return self._stand(cursor) if cursor.next() else self._forward_from(self._index + 1, None)
+        if cursor.next():
+            return self._stand(cursor)
+        self._tables_passed += self._run.files[self._index].size
+        return self._forward_from(self._index + 1, None)
 
     def prev(self) -> bool:
         cursor = cast(TableCursor, self._cursor)
@@ -46,6 +51,11 @@ class RunCursor(Source):
 
     def value(self) -> bytes:
         return cast(TableCursor, self._cursor).value()
+
+    def bytes_passed(self) -> i64:
+        """How far a walk forwards has come, in bytes of the tables."""
+        cursor = self._cursor
+        return self._tables_passed + (0 if cursor is None else cursor.offset())
 
     def close(self) -> None:
         cursor, self._cursor = self._cursor, None
@@ -76,6 +86,7 @@ class RunCursor(Source):
             cursor = self._open(index)
             if cursor.seek(key):
                 return self._stand(cursor)
+            self._tables_passed += self._run.files[index].size
             index += 1
         self.close()
         return False

@@ -6,6 +6,7 @@ from typing import Final, final
 
 from mypy_extensions import i64, mypyc_attr
 
+from minilsm.cache.shard import Handle
 from minilsm.db.filenames import Directory
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
@@ -32,7 +33,7 @@ class Moment(Resource):
         self.sequence: Final = sequence
         self.view = view
         self.tables: Final = tables
-        self.handles: Final[list[object]] = []
+        self.handles: Final[list[Handle]] = []
 
     def held_view(self) -> View | None:
         return self.view

@@ -28,7 +28,7 @@ from minilsm.table.format import (
     expand,
     read_stored,
 )
-from minilsm.table.index import Listed, read_index, read_meta_block, read_metaindex
+from minilsm.table.index import Listed, StoredIndex, read_meta_block, read_metaindex
 
 _T = TypeVar("_T")
 OnDamage = Callable[[CorruptionError], object]
@@ -171,7 +171,9 @@ class TableFile:
         )
         if extents:
             meta, index = extents
-            self._index = self._attempt(index[0], lambda: read_index(read, path, index, size))
+            self._index = self._attempt(
+                index[0], lambda: StoredIndex(read, path, index, size, Order()).listed()
+            )
             for it in self._attempt(meta[0], lambda: read_metaindex(read, path, meta, size)) or ():
                 self._read_meta_block(*it)
 

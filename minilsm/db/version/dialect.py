@@ -70,6 +70,6 @@ def detect_codec(files: list[FileMeta], tables: TableCache) -> str | None:
 
 
 def _codec_of(table: Table) -> str:
-    blocks = int(len(table.offsets))
+    blocks = int(table.index.count)
     codecs = (table.codec(number) for number in range(0, blocks, blocks // 4 + 1))
     return next((codec for codec in codecs if codec != NONE), NONE)

@@ -43,6 +43,10 @@ _MAX_FILE_SIZE: Final = 1 << 46  # so that sums of sizes cannot overflow
 _BYTES_PER_SEEK: Final = 1024
 
 
+def table_cache_key(file_number: i64) -> bytes:
+    return int(file_number).to_bytes(8, "little")
+
+
 @final
 @mypyc_attr(weakrefs=True)
 class FileMeta:
@@ -64,6 +68,7 @@ class FileMeta:
         self.largest: Final = largest
         self.largest_tag: Final = largest_tag
         # The rest are not stored.
+        self.cache_key: Final = table_cache_key(number)
         self.stamp: i64 = 0  # for a reader: which file had this number when it looked
         self.row_id = b""  # what its keys in the row cache begin with
         self.fault: BaseException | None = None  # why compactions have to leave it alone

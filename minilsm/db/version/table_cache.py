@@ -8,17 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Final, TypeVar, final
+from typing import Final, TypeVar, cast, final
 
-from librt.strings import read_i64_le
 from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.cache.curve import Curve
-from minilsm.cache.sharded import shard_bits_for
+from minilsm.cache.shard import Handle
 from minilsm.cache.tiered import ShardedLRUCache
 from minilsm.db.filenames import Directory
-from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.edit import FileMeta, table_cache_key
 from minilsm.db.version.row_cache import RowCache, note_row
 from minilsm.errors import ClosedError
 from minilsm.table.lookup import Lookup, Trace
@@ -27,8 +26,6 @@ from minilsm.table.reader import ReadContext, Table
 _T = TypeVar("_T")
 
 CLOSED: Final = "the database is closed"
-_RECENT_KEYS_MASK: Final = 1023
-_TABLES_PER_SHARD: Final = 32
 
 
 def _close_table(key: bytes, table: Table) -> None:
@@ -45,15 +42,18 @@ class TableCache:
         explain_missing: Callable[[int], Exception],
         rows: RowCache | None,
         row_curve: Curve | None,
+        maps_files: bool,
     ) -> None:
+        self.capacity: Final = capacity
         self.rows: Final = rows
         self.row_curve: Final = row_curve
-        self.cache: Final = ShardedLRUCache(capacity, shard_bits_for(capacity, _TABLES_PER_SHARD))
+        # Of several shards, one would overflow while the others still had room.
+        self.cache: Final = ShardedLRUCache(capacity, shard_bits=0)
         self.context: Final = context
         self._directory: Final = directory
         self._explain_missing: Final = explain_missing
+        self._file_type: Final = fs.MappedFile if maps_files else fs.PooledFile
         self._descriptors: Final = fs.Pool(capacity)
-        self._recent_keys: Final = [bytes(8)] * (_RECENT_KEYS_MASK + 1)
         self._closed = False
 
     def get(self, file: FileMeta, lookup: Lookup) -> bool:
@@ -88,30 +88,30 @@ class TableCache:
         finally:
             self.release(handle)
 
-    def find_table(self, file: FileMeta, trace: Trace | None = None) -> object:
+    def find_table(self, file: FileMeta, trace: Trace | None = None) -> Handle:
         """Return a handle that keeps the table open, for table() and then release()."""
-        key = self._cache_key(file.number)
-        handle = self.cache._pin(key)
+        handle = self.cache._pin(file.cache_key)
         if handle is not None and self.table(handle).stamp != file.stamp:
-            self.cache.release(handle)  # under a reader, another database has taken the path
+            self.release(handle)  # under a reader, another database has taken the path
             handle = None
         if trace is not None:
             trace.table_cache(handle is not None)
         if handle is None:
-            handle = self.cache.insert(key, self._open(file), 1, _close_table)
+            return cast(
+                Handle, self.cache.insert(file.cache_key, self._open(file), 1, _close_table)
+            )
         return handle
 
-    def table(self, handle: object) -> Table:
-        table: Table = self.cache.value(handle)
-        return table
+    def table(self, handle: Handle) -> Table:
+        return cast(Table, handle.value)
 
-    def release(self, handle: object) -> None:
-        self.cache.release(handle)
+    def release(self, handle: Handle) -> None:
+        handle.shard.unpin(handle, False)
         if self._closed:  # close() could not close a table that was in use
             self.cache.prune()
 
     def evict(self, file_number: i64) -> None:
-        self.cache.erase(self._cache_key(file_number))
+        self.cache.erase(table_cache_key(file_number))
         if self.rows is not None:
             self.rows.forget_table(file_number)
 
@@ -125,17 +125,9 @@ class TableCache:
         while self._descriptors.shed():  # of tables that an interrupted call left pinned
             pass
 
-    def _cache_key(self, file_number: i64) -> bytes:
-        """Remembered, since making the eight bytes anew is a twentieth of a warm read."""
-        key = self._recent_keys[file_number & _RECENT_KEYS_MASK]
-        if read_i64_le(key, 0) != file_number:
-            key = int(file_number).to_bytes(8, "little")
-            self._recent_keys[file_number & _RECENT_KEYS_MASK] = key
-        return key
-
     def _open(self, meta: FileMeta) -> Table:
         path, gone = self._directory.find_table(meta.number), partial(self.missing, meta.number)
-        file = fs.PooledFile(path, meta.stamp, self._descriptors, gone)
+        file = self._file_type(path, meta.stamp, self._descriptors, gone)
         try:
             return Table(file, meta.size, meta.stamp, self.context)
         except BaseException:

@@ -9,13 +9,17 @@ minilsm took over, those numbered below `unordered_below`, only the entries' tag
 
 from __future__ import annotations
 
-from typing import Final, final
+from bisect import bisect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Final, final
 
 from mypy_extensions import i64
 
-from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
+from minilsm.db.version.edit import NUM_LEVELS, UNKNOWN, FileMeta, VersionEdit
 from minilsm.db.version.table_cache import TableCache
-from minilsm.keys import Order, SortedKeys
+from minilsm.key_search import SortedKeys
+from minilsm.keys import Order
 from minilsm.table.lookup import Lookup
 
 
@@ -27,7 +31,24 @@ class SortedRun:
         self.level: Final = level
         self.files: Final = files
         self.order: Final = order
+        self.size: Final = total_size(files)
         self.largest: Final = SortedKeys([file.largest for file in files], order)
+        # The sums over the first `counted` files: see count_entries().
+        self.counted: i64 = 0
+        self.entries: i64 = 0
+        self.deletions: i64 = 0
+        self.no_rows_below: i64 = 0  # a table size: see compaction/gather.py
+
+    def count_entries(self) -> FileMeta | None:
+        """Add up the files' entries and deletions, up to the first file whose are unknown."""
+        while self.counted < len(self.files):
+            file = self.files[self.counted]
+            if file.entries == UNKNOWN:
+                return file
+            self.entries += file.entries
+            self.deletions += file.deletions
+            self.counted += 1
+        return None
 
     def covers(self, index: i64, key: bytes) -> bool:
         """Whether files[index], which does not end before `key`, starts at or before it."""
@@ -35,12 +56,22 @@ class SortedRun:
 
     def overlapping(self, low: bytes | None, high: bytes | None) -> list[FileMeta]:
         """The files that reach into [low, high]. None is no bound."""
-        start = end = 0 if low is None else self.largest.find(low)
+        start, end = self._span(low, high)
+        return self.files[start:end]
+
+    def beside(self, low: bytes, high: bytes) -> list[FileMeta]:
+        """The last file before [low, high] and the first after it, where there are such."""
+        start, end = self._span(low, high)
+        return self.files[max(start - 1, 0) : start] + self.files[end : end + 1]
+
+    def _span(self, low: bytes | None, high: bytes | None) -> tuple[i64, i64]:
+        start = 0 if low is None else self.largest.find(low)
         if high is None:
-            return self.files[start:]
+            return start, len(self.files)
+        end = max(start, self.largest.find(high))
         while self.covers(end, high):
             end += 1
-        return self.files[start:end]
+        return start, end
 
 
 def chains(level: int, files: list[FileMeta], order: Order) -> list[SortedRun]:
@@ -81,9 +112,13 @@ class Version:
         self.unordered_below: Final = unordered_below
         self._merge_runs: list[SortedRun] | None = None
         self.levels: Final[list[list[FileMeta]]] = [[] for _ in range(NUM_LEVELS)]
+        self.sizes: Final = [0] * NUM_LEVELS
         for run in runs:
-            self.levels[run.level].extend(run.files)
-        self.sizes: Final = [int(total_size(files)) for files in self.levels]
+            self.sizes[run.level] += int(run.size)
+            if run.level == 0:
+                self.levels[0].append(run.files[0])
+            else:
+                self.levels[run.level] = run.files
         # The level and file that lookups have read in vain too often.
         self.seek_victim: tuple[int, FileMeta] | None = None
 
@@ -93,7 +128,8 @@ class Version:
         wasted: FileMeta | None = None  # the first file whose block was read in vain
         wasted_level: i64 = 0
         sees_all = lookup.max_tag >> 8 >= self.last_sequence
-        for run in self.runs:
+        for position in range(len(self.runs)):
+            run, lookup.run = self.runs[position], position
             index = run.largest.find(key)
             while run.covers(index, key):  # twice only where the key straddles two files
                 file = run.files[index]
@@ -117,7 +153,8 @@ class Version:
     def _prefer_newer(self, answered: FileMeta, lookup: Lookup, tables: TableCache) -> None:
         """Ask the rest of level 0 too, and keep the newest answer."""
         tag, value, key = lookup.tag, lookup.value, lookup.key
-        for run in self.runs:
+        for position in range(len(self.runs)):
+            run, lookup.run = self.runs[position], position
             file = run.files[0]
             if run.level == 0 and file.number < answered.number:
                 if run.covers(run.largest.find(key), key):
@@ -162,14 +199,14 @@ class Version:
         return [f for run in self.runs if run.level == level for f in run.overlapping(low, high)]
 
     def apply(self, edit: VersionEdit) -> Version:
-        deleted = set(edit.deleted)
-        touched = {level for level, _ in edit.deleted} | {level for level, _ in edit.added}
+        """The levels that the edit leaves alone are shared with this version."""
         runs: list[SortedRun] = []
         for level in range(NUM_LEVELS):
-            if level in touched:
-                files = [it for it in self.levels[level] if (level, int(it.number)) not in deleted]
-                files += [file for into, file in edit.added if into == level]
-                runs += _runs_of(level, files, self.order)
+            deleted = {number for source, number in edit.deleted if source == level}
+            added = [file for into, file in edit.added if into == level]
+            if deleted or added:
+                kept = [it for it in self.levels[level] if int(it.number) not in deleted]
+                runs += _runs_of(level, kept, added, self.order)
             else:
                 runs += [run for run in self.runs if run.level == level]
         return Version(
@@ -205,10 +242,27 @@ class Version:
         return None
 
 
-def _runs_of(level: int, files: list[FileMeta], order: Order) -> list[SortedRun]:
+def _runs_of(
+    level: int, kept: list[FileMeta], added: list[FileMeta], order: Order
+) -> list[SortedRun]:
+    """`kept` is in order already, so only the places of the added files are searched for."""
     if level == 0:
-        files.sort(key=lambda file: -file.number)
-        return [SortedRun(0, [file], order) for file in files]
-    by_key = order.sort_key()
-    files.sort(key=lambda file: (by_key(file.smallest), -file.smallest_tag))
+        return [SortedRun(0, [file], order) for file in sorted(kept + added, key=_newest_first)]
+    rank = partial(_rank, order.sort_key())
+    files: list[FileMeta] = []
+    done = 0
+    for file in sorted(added, key=rank):
+        place = bisect(kept, rank(file), done, key=rank) if done < len(kept) else done
+        files += kept[done:place]
+        files.append(file)
+        done = place
+    files += kept[done:]
     return [SortedRun(level, files, order)] if files else []
+
+
+def _newest_first(file: FileMeta) -> int:
+    return -file.number
+
+
+def _rank(by_key: Callable[[bytes], Any], file: FileMeta) -> Any:
+    return by_key(file.smallest), -file.smallest_tag

@@ -1,5 +1,8 @@
+import errno
+import itertools
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -51,6 +54,26 @@ def test_each_block_is_asked_for_and_then_read_once(path, model, events):
     half = len(events) // 2
     assert [it[0] for it in events] == ["advise"] * half + ["read"] * half
     assert len({it[1:] for it in events}) == half > 30
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the advice is given on Linux")
+@pytest.mark.parametrize("number", [errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS])
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_without_rwf_nowait_the_advice_is_given_only_if_the_disk_is_read(
+    path, model, monkeypatch, number, on_disk
+):
+    def unsupported(*args):
+        raise OSError(number, os.strerror(number))
+
+    advice, sectors = [], itertools.count(0, 8)
+    monkeypatch.setattr(os, "preadv", unsupported)
+    monkeypatch.setattr(os, "posix_fadvise", lambda *args: advice.append(args))
+    if on_disk:
+        usage = lambda who: SimpleNamespace(ru_inblock=next(sectors), ru_majflt=0)  # noqa: E731
+        monkeypatch.setattr("resource.getrusage", usage)
+    with DB.open(path) as db:
+        assert db.get_many(model) == list(model.values())
+    assert bool(advice) == on_disk
 
 
 def test_blocks_in_memory_cost_no_advice(path, model, events, monkeypatch):

@@ -96,6 +96,16 @@ def test_the_filter_ends_most_searches_for_missing_keys(db):
     )
 
 
+def test_the_filter_is_left_out_only_while_every_key_is_found(db):
+    fill(db, 2000)
+    db.flush()
+    assert all(key(i) in db for i in range(2000))
+    assert db.stats().filter_checks == 64
+    assert db.explain(key(0)).steps[-1].filter_may_contain
+    assert not any(key(i) + b"." in db for i in range(1000))
+    assert db.stats().filter_checks == 64 + 1 + 999
+
+
 def test_open_files_stay_within_the_limit(path):
     most = 0
     with DB.open(path, **TINY, max_open_files=20) as db:

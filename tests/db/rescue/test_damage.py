@@ -39,7 +39,7 @@ def layered(path):
 @pytest.mark.parametrize("part", range(4))
 @pytest.mark.sweep
 def test_a_flipped_byte_gives_the_right_data_or_an_error_and_repair_works(
-    tmp_path, disk, plyvel, part
+    tmp_path, disk, plyvel, part, mmap
 ):
     original, path = tmp_path / "original", tmp_path / "db"
     model = layered(original)
@@ -55,7 +55,7 @@ def test_a_flipped_byte_gives_the_right_data_or_an_error_and_repair_works(
         flip(path / name, at, rng.choice([0x01, 0x80, 0xFF, rng.randint(1, 255)]))
         damaged, problems = False, minilsm.verify(path).problems
         try:
-            with DB.open(path, read_only=True) as db:
+            with DB.open(path, read_only=True, mmap=mmap) as db:
                 for it in map(key, rng.sample(range(300), 30)):
                     assert db.get(it) == model.get(it)
                 assert dict(db.items()) == model, (name, at)
@@ -96,13 +96,13 @@ def test_a_missing_file_is_named_and_nothing_is_overwritten(path, pattern):
     assert len(contents(path)) == (1 if pattern.startswith("*") else 2)
 
 
-def test_an_iterator_keeps_raising_rather_than_skip_a_damaged_block(path):
+def test_an_iterator_keeps_raising_rather_than_skip_a_damaged_block(path, mmap):
     with DB.open(path, compression=None) as db:
         fill(db, 500)
         db.flush()
     table = only(path, "*.ldb")
     flip(table, offsets(table, "block")[2] + 9)
-    with DB.open(path) as db:
+    with DB.open(path, mmap=mmap) as db:
         for keys in (db.keys(), db.keys(reverse=True)):
             for _ in range(3):
                 with pytest.raises(CorruptionError, match=f"offset {offsets(table, 'damage')[0]}"):

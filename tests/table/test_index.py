@@ -1,0 +1,87 @@
+"""A table's index, as it is stored and once it is decoded."""
+
+import bisect
+import random
+import tracemalloc
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from minilsm import DB, CorruptionError
+from minilsm.key_search import SortedKeys
+from minilsm.keys import Order
+from minilsm.table.decoded_index import decoded
+from minilsm.table.index import StoredIndex
+
+from support.blocks import index_block, stored_index
+from support.stores import key
+
+# Few distinct pieces, so that keys share prefixes and tie in their first eight bytes.
+keys = st.lists(st.sampled_from([b"\0", b"a", b"\xff", b"same8byt"]), max_size=5).map(b"".join)
+
+
+@given(keys, st.lists(keys, max_size=40), st.lists(keys), st.sampled_from([1, 2, 16]))
+def test_both_forms_agree_with_a_sorted_list(prefix, suffixes, others, restart_interval):
+    listed = sorted(prefix + it for it in suffixes)  # a key's versions can fill several blocks
+    stored = stored_index(index_block(listed, restart_interval))
+    assert (decoded(stored) is stored) == (not listed)
+    for index in (stored, decoded(stored)):
+        assert index.listed() == [(it, 100 * number, 95) for number, it in enumerate(listed)]
+        for wanted in listed + others + [prefix + it for it in others]:
+            number = index.find(wanted)
+            assert number == bisect.bisect_left(listed, wanted)
+            assert number == len(listed) or index.ends_at(number, wanted) == (wanted in listed)
+
+
+@pytest.mark.parametrize("count", [1, 15, 16, 17, 255, 256, 257, 4095, 4096, 4097])
+def test_the_search_tree_is_right_on_both_sides_of_each_new_level(count):
+    listed = [key(2 * i + 1) for i in range(count)]
+    search = SortedKeys(listed, Order())
+    assert [search.find(key(i)) for i in range(2 * count + 2)] == [
+        i // 2 for i in range(2 * count + 2)
+    ]
+
+
+def test_blocks_with_gaps_between_them_are_found():
+    index = stored_index(index_block([b"a", b"b"], extents=[(0, 95), (4096, 95)]))
+    assert decoded(index).listed() == [(b"a", 0, 95), (b"b", 4096, 95)]
+
+
+@pytest.mark.parametrize("bad", [(100, 96), (100, 1 << 40)], ids=["overlap", "past the end"])
+def test_a_bad_handle_fails_only_the_read_that_needs_it(bad):
+    index = decoded(stored_index(index_block([b"a", b"b", b"c"], 1, [(0, 95), bad, (200, 95)])))
+    assert index.extent(index.find(b"c")) == (200, 95)
+    with pytest.raises(CorruptionError, match="table"):
+        index.extent(index.find(b"b"))
+
+
+@pytest.fixture
+def many_blocks(path, no_helper):
+    """One table of 4,000 blocks."""
+    with DB.open(path, block_size=64) as db:
+        db.load((key(i), bytes(64)) for i in range(4000))
+    with DB.open(path, block_cache_size=0) as db:
+        yield db
+
+
+def test_an_index_is_decoded_only_for_a_table_that_is_searched_often(many_blocks):
+    db, rng = many_blocks, random.Random(0)
+    (file,) = db._store.view.version.files()
+    forms = []
+    for count in (400, 200):
+        assert all(db[key(rng.randrange(4000))] == bytes(64) for _ in range(count))
+        forms.append(db._store.tables.with_table(file, lambda table: type(table.index)))
+    assert [it is StoredIndex for it in forms] == [True, False]
+
+
+@pytest.mark.parametrize("gets", [1, 1000])
+def test_an_open_table_keeps_no_object_for_a_block(many_blocks, gets):
+    tracemalloc.start()
+    try:
+        assert all(key(i) in many_blocks for i in range(gets))
+        kept = tracemalloc.take_snapshot().traces
+    finally:
+        tracemalloc.stop()
+    assert len(kept) < 400
+    assert sum(it.size for it in kept) < 40 * 4000

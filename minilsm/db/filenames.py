@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import re
+from typing import Final
 
 from minilsm import fs
 from minilsm.errors import StorageError
@@ -19,21 +20,23 @@ MAX_FILE_NUMBER = (1 << 62) - 1
 
 Numbered = tuple[int, str, str]  # a file's number, kind and path
 
-_NUMBER = "([0-9]{6}|[1-9][0-9]{6,18})"
-_PATTERNS = {
-    TABLE: re.compile(_NUMBER + r"\.(?:ldb|sst)"),
-    LOG: re.compile(_NUMBER + r"\.log"),
-    MANIFEST: re.compile("MANIFEST-" + _NUMBER),
-    TEMPORARY: re.compile(_NUMBER + r"\.dbtmp"),
-}
+_KINDS: Final = {".ldb": TABLE, ".sst": TABLE, ".log": LOG, ".dbtmp": TEMPORARY}
 
 
 def parse(name: str) -> tuple[str, int] | None:
-    """The kind and number of a numbered file."""
-    for kind, pattern in _PATTERNS.items():
-        if (match := pattern.fullmatch(name)) and int(match[1]) <= MAX_FILE_NUMBER:
-            return kind, int(match[1])
-    return None
+    """The kind and number of a numbered file. The number is padded with zeros to six digits."""
+    kind: str | None = MANIFEST
+    if name.startswith("MANIFEST-"):
+        digits = name[len("MANIFEST-") :]
+    else:
+        dot = name.rfind(".")
+        digits, kind = name[:dot], _KINDS.get(name[dot:])
+    if kind is None or not (6 <= len(digits) <= 19 and digits.isascii() and digits.isdigit()):
+        return None
+    number = int(digits)
+    if number > MAX_FILE_NUMBER or (len(digits) > 6 and digits.startswith("0")):
+        return None
+    return kind, number
 
 
 def _is_dated_text_log(number: int, kind: str, path: str) -> bool:
@@ -64,12 +67,14 @@ class Directory:
             name = os.path.expanduser(name)
         self.given = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
         self.writes_sst = False
+        self._has_sst: bool | None = None  # in any listing so far; None before the first
         self.held: fs.FileLock | None = None  # by a writer
         self.resolve()
 
     def resolve(self) -> None:
         """Follow symbolic links as they are now."""
         self.path = os.path.realpath(self.given)
+        self._prefix = os.path.join(self.path, "")
         self.current = self.join("CURRENT")
         self.lock = self.join("LOCK")
         self.lost = self.join("lost")
@@ -80,7 +85,7 @@ class Directory:
             self.held.check()
 
     def join(self, name: str) -> str:
-        return os.path.join(self.path, name)
+        return self._prefix + name
 
     def log(self, number: int) -> str:
         return self.join(f"{number:06}.log")
@@ -91,8 +96,12 @@ class Directory:
 
     def find_table(self, number: int) -> str:
         """The path of an existing table, which may have either ending."""
-        paths = (self.join(f"{number:06}.{ending}") for ending in ("ldb", "sst"))
-        return next(filter(fs.exists, paths), self.table(number))
+        if self._has_sst is False and not self.writes_sst:  # spares each opening a system call
+            return self.table(number)
+        for ending in (".ldb", ".sst"):
+            if fs.exists(path := self.join(f"{number:06}{ending}")):
+                return path
+        return self.table(number)
 
     def manifest(self, number: int) -> str:
         return self.join(f"MANIFEST-{number:06}")
@@ -102,9 +111,15 @@ class Directory:
 
     def files(self) -> list[Numbered]:
         """Each numbered file, in order."""
-        found = ((parse(name), name) for name in fs.list_dir(self.path))
-        files = sorted((it[1], it[0], self.join(name)) for it, name in found if it)
-        return [it for it in files if not _is_dated_text_log(*it)]
+        files: list[Numbered] = []
+        for name in sorted(fs.list_dir(self.path)):  # which leaves the sort below little to do
+            if (parsed := parse(name)) is not None:
+                kind, number = parsed
+                if not _is_dated_text_log(number, kind, path := self.join(name)):
+                    files.append((number, kind, path))
+        files.sort()
+        self._has_sst = self._has_sst or any(it[2].endswith(".sst") for it in files)
+        return files
 
     def keep_in_lost(self, paths: list[str]) -> list[str]:
         """Preserve files in lost/, durably and under free names, and return those."""

@@ -19,6 +19,9 @@ SHARED_ROWS = S3FIFOCache(1 << 20)  # by every opening of every history
 VARIANTS = {
     "default cache": dict,
     "no cache": lambda: {"block_cache_size": 0, "bloom_bits_per_key": 0, "compression": None},
+    "mapped": lambda: {"mmap": True, "block_cache_size": 6000, "cache_curves": True},
+    "mapped, few files": lambda: {"mmap": True, "max_open_files": 16, "compression": None},
+    "large tables": lambda: {"max_file_size": None},
     "tiny cache": lambda: {"block_cache_size": 2000, "max_open_files": 16},
     "strict pool": lambda: {"block_cache": ShardedLRUCache(1500, 0, True, 0.5)},
     "clock": lambda: {"block_cache": HyperClockCache(8000, 450), "compression": "zstd"},
@@ -45,6 +48,8 @@ class Backwards(bytes):
 class History:
     def __init__(self, path, seed, options):
         self.path, self.rng, self.options = path, random.Random(seed), {**TINY, **options}
+        if self.options["max_file_size"] is None:
+            del self.options["max_file_size"]
         self.rank = Backwards if "comparator" in options else bytes
         self.db, self.model = DB.open(path, **self.options), {}
         self.snapshots, self.scans, self.deepest, self.row_hits = [], [], 0, 0
@@ -202,7 +207,7 @@ class History:
 
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.sweep)])
-def test_a_random_history_agrees_with_a_dict(path, disk, variant, seed):
+def test_a_random_history_agrees_with_a_dict(path, disk, small_scale, variant, seed):
     history = History(path, seed, VARIANTS[variant]())
     history.run(4000)
     assert history.deepest >= 2

@@ -37,7 +37,8 @@ SYNC_NEVER: Final = 2
 _MOST_SYNCS: Final = 4
 _BETWEEN_PAUSES: Final = 1 << 18
 UNLIMITED: Final = 1 << 58
-MAX_OVERLAP_FACTOR: Final = 10  # a table may overlap this many tables' worth of the level below
+# A large table is synced as it is written, or the sync of a MANIFEST edit might wait for all of it.
+_BETWEEN_SYNCS: Final = 1 << 22
 
 
 @final
@@ -49,9 +50,14 @@ class Output:
         directory: Directory,
         new_file_number: Callable[[], int],
         layout: TableLayout,
-        max_file_size: i64 = UNLIMITED,
+        table_size: Callable[[int], int] | None = None,
         next_level: list[FileMeta] | None = None,
+        most_overlap: i64 = UNLIMITED,
     ) -> None:
+        """`table_size(bytes written so far)` limits the next table. Without it there is only one.
+
+        A table also ends once it overlaps more than `most_overlap` bytes of `next_level`.
+        """
         self.order: Final[Order] = layout.order
         self.numbers: Final[list[int]] = []  # with the table being written
         self.files: Final[list[FileMeta]] = []
@@ -60,11 +66,14 @@ class Output:
         self._directory: Final = directory
         self._new_file_number: Final = new_file_number
         self._layout: Final = layout
-        self._max_file_size: Final = max_file_size
+        self._table_size: Final = table_size
+        self._size_limit: i64 = UNLIMITED  # of the table being written,
+        self._next_sync: i64 = 0  # and its size at which to sync it again
+        self._most_overlap: Final = most_overlap
         self._ahead: Final = next_level[::-1] if next_level else []  # the nearest is last
         self._overlap: i64 = 0
         self._table: TableBuilder | None = None
-        self._syncing: Final[list[tuple[fs.WriteFile, fs.Errand]]] = []
+        self._syncing: Final[list[tuple[fs.WriteFile | None, fs.Errand]]] = []  # the file to close
 
     def start_key(self, key: bytes) -> None:
         """End the table here if it is full, or would be costly to compact further down."""
@@ -76,9 +85,12 @@ class Output:
         if table is None:
             return
         # Ending where a table below ends means that that one is not rewritten twice.
-        enough = self._max_file_size >> 1 if crossed else self._max_file_size
-        if table.size >= enough or self._overlap > MAX_OVERLAP_FACTOR * self._max_file_size:
+        enough = self._size_limit >> 1 if crossed else self._size_limit
+        if table.size >= enough or self._overlap > self._most_overlap:
             self._end_table(table)
+        elif table.size >= self._next_sync:
+            self._next_sync = table.size + _BETWEEN_SYNCS
+            self._sync(table.file, False)
 
     def add(self, key: bytes, tag: i64, value: bytes) -> None:
         self._builder().add(key, tag, value)
@@ -106,11 +118,11 @@ class Output:
         return any(not errand.is_done for _, errand in self._syncing)
 
     def close(self) -> None:
-        if self._table is not None:
-            self._table.file.close()
         while self._syncing:
             with suppress(Error):  # the tables will not be used
                 self._end_sync()
+        if self._table is not None:
+            self._table.file.close()
 
     def discard(self) -> None:
         self.close()
@@ -124,7 +136,9 @@ class Output:
             self.numbers.append(self._new_file_number())
             file = fs.WriteFile(self._directory.table(self.numbers[-1]))
             table = self._table = TableBuilder(file, self._layout)
-            self._overlap = 0
+            self._overlap, self._next_sync = 0, _BETWEEN_SYNCS
+            if self._table_size is not None:
+                self._size_limit = self._table_size(self.size)
         return table
 
     def _end_sync(self) -> None:
@@ -132,20 +146,24 @@ class Output:
         try:
             errand.wait()
         finally:
+            if file is not None:
+                file.close()
+
+    def _sync(self, file: fs.WriteFile, then_close: bool) -> None:
+        most = _MOST_SYNCS if self.syncing == SYNC_ASIDE else 1
+        while self._syncing and (self._syncing[0][1].is_done or len(self._syncing) >= most):
+            self._end_sync()
+        if self.syncing == SYNC_ASIDE:
+            self._syncing.append((file if then_close else None, fs.Errand(file.sync)))
+            return
+        if self.syncing == SYNC_HERE:
+            file.sync()
+        if then_close:
             file.close()
 
     def _end_table(self, table: TableBuilder) -> None:
         table.finish()
-        if self.syncing == SYNC_ASIDE:
-            while self._syncing and (
-                self._syncing[0][1].is_done or len(self._syncing) >= _MOST_SYNCS
-            ):
-                self._end_sync()
-            self._syncing.append((table.file, fs.Errand(table.file.sync)))
-        else:
-            if self.syncing == SYNC_HERE:
-                table.file.sync()
-            table.file.close()
+        self._sync(table.file, True)
         self._table = None
         file = FileMeta(
             self.numbers[-1],
@@ -175,6 +193,7 @@ class MergeJob:
         self.output: Final = output
         self.merged = False  # and all that is left is to wait for the disk
         self.done = False
+        self.work: i64 = 0  # the budget that it has used
         self._merge: Final = Merge(sources, output.order)
         self._snapshots: Final = snapshots
         self._below: Final = below
@@ -193,7 +212,9 @@ class MergeJob:
         """step(), leaving the output open for more."""
         while not self.merged and budget > 0:
             part = min(budget, _BETWEEN_PAUSES)
-            budget += self._merge_some(part) - part
+            used = part - self._merge_some(part)
+            self.work += used
+            budget -= used
             pause()
         return budget
 

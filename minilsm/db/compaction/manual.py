@@ -36,6 +36,7 @@ class ManualCompaction:
 
     def next(self, version: Version, picker: Picker) -> Compaction | None:
         """The next compaction to run. It is offered again until finished() is told of it."""
+        chunk = min(_MANUAL_CHUNK, picker.slice_size(version) // picker.table_size(version))
         while self._level <= self._bottom(version):
             files = self._remaining(version)
             if self._level == 0:
@@ -43,8 +44,8 @@ class ManualCompaction:
                     return picker.down("manual", version, 0, files, False)
             elif self._level < self._bottom(version):
                 if files:
-                    return picker.down("manual", version, self._level, files[:_MANUAL_CHUNK], False)
-            elif old := self._first_old_files(files):
+                    return picker.down("manual", version, self._level, files[:chunk], False)
+            elif old := self._first_old_files(files, chunk):
                 return Compaction("manual", self._level, closure(version, self._level, old))
             self._level += 1
             self._done = self._end = None
@@ -66,10 +67,10 @@ class ManualCompaction:
         done = self._done
         return [it for it in files if done is None or version.order.compare(it.largest, done) > 0]
 
-    def _first_old_files(self, files: list[FileMeta]) -> list[FileMeta]:
+    def _first_old_files(self, files: list[FileMeta], most: int) -> list[FileMeta]:
         old: list[FileMeta] = []
         for file in files:
-            if file.number < self._first_new_number and len(old) < _MANUAL_CHUNK:
+            if file.number < self._first_new_number and len(old) < most:
                 old.append(file)
             elif old:
                 break

@@ -14,8 +14,15 @@ from __future__ import annotations
 
 from typing import Final, final
 
-from minilsm.db.compaction.job import MAX_OVERLAP_FACTOR
-from minilsm.db.compaction.plan import SHIFT, Compaction, closure, key_range
+from minilsm.db.compaction.gather import by_table_count
+from minilsm.db.compaction.plan import (
+    SHIFT,
+    Compaction,
+    closure,
+    key_range,
+    overlap_below,
+    used_levels,
+)
 from minilsm.db.options import Options
 from minilsm.db.version.edit import NUM_LEVELS, FileMeta
 from minilsm.db.version.version import Version, total_size
@@ -26,18 +33,6 @@ _LEVEL0_EARLY: Final = 4  # the trigger while level 0 is tiny, or a large part o
 _UPPER_SHARE: Final = 0.45
 _PEER_RATIO: Final = 1.25  # level 0 joins a top level up to so many times its size
 _CARRY_SHARE: Final = 0.9  # a level is merged with those above once it is only this share of them
-_SLICE_TABLES: Final = 48
-
-
-def used_levels(version: Version) -> list[int]:
-    """After 0, from the top down."""
-    return [level for level in range(1, NUM_LEVELS) if version.levels[level]]
-
-
-def overlap_below(version: Version, level: int, low: bytes, high: bytes) -> list[FileMeta]:
-    """In the next level that is used."""
-    below = [it for it in used_levels(version) if it > level]
-    return version.overlapping(below[0], low, high) if below else []
 
 
 @final
@@ -45,11 +40,7 @@ class Picker:
     def __init__(self, options: Options) -> None:
         self.is_closing = False  # long merges are then left to the next opening
         self._options: Final = options
-        self._max_file_size: Final[int] = options.max_file_size
-        self._small: Final = self._max_file_size // 4
-        self._slice: Final = _SLICE_TABLES * max(
-            options.max_file_size, options.write_buffer_size // 2
-        )
+        self._small: Final[int] = options.max_file_size // 4
         # The first and last level of a merge under way.
         self._merging: tuple[int, int] | None = None
 
@@ -65,7 +56,8 @@ class Picker:
                 if not plan.faulty():
                     return plan
         for first, last in [*([self._merging] if self._merging else []), *_due_merges(version)]:
-            if not self.is_closing or sum(version.sizes[first : last + 1]) <= self._slice:
+            is_short = sum(version.sizes[first : last + 1]) <= self.slice_size(version)
+            if is_short or not self.is_closing:
                 if piece := self._next_slice(version, first, last):
                     self._merging = first, last
                     return piece
@@ -74,7 +66,7 @@ class Picker:
             if version.sizes[level] > self._options.level_size(level):
                 if level + 1 < NUM_LEVELS and not version.levels[level + 1]:
                     return self._shift(version, level)
-        return None
+        return None if self.is_closing else by_table_count(version, self._options)
 
     def by_seeks(self, version: Version) -> Compaction | None:
         victim = version.seek_victim
@@ -103,6 +95,12 @@ class Picker:
             return self._shift(version, 1)
         return self._next_slice(version, 1, 2)
 
+    def table_size(self, version: Version) -> int:
+        return self._options.table_size(sum(version.sizes))
+
+    def slice_size(self, version: Version) -> int:
+        return self._options.slice_size(self.table_size(version))
+
     def _level0_is_due(self, version: Version) -> bool:
         count, size = len(version.levels[0]), version.sizes[0]
         is_early = size < count * self._small or size >= _UPPER_SHARE * sum(version.sizes[1:])
@@ -122,7 +120,8 @@ class Picker:
         levels = [it for it in used_levels(version) if first <= it < last]
         for level in levels:  # beyond the first only if tables are set aside
             files = version.levels[level]
-            for chosen in [self._first_slice(version, level, last), *([file] for file in files)]:
+            for index in range(-1, len(files)):
+                chosen = self._first_slice(version, level, last) if index < 0 else [files[index]]
                 plan = Compaction("size", level, closure(version, level, chosen))
                 plan = self._extend(version, plan, last, True)
                 if not plan.faulty():
@@ -130,11 +129,11 @@ class Picker:
         return None
 
     def _first_slice(self, version: Version, level: int, last: int) -> list[FileMeta]:
-        files = version.levels[level]
+        files, most = version.levels[level], self.slice_size(version)
         for count in range(1, len(files)):
             low, high = files[0].smallest, files[count].largest
             taken = [version.overlapping(it, low, high) for it in range(level, last + 1)]
-            if sum([int(total_size(it)) for it in taken]) > self._slice:
+            if sum([int(total_size(it)) for it in taken]) > most:
                 return files[:count]
         return files
 
@@ -144,7 +143,7 @@ class Picker:
             low, high = key_range(plan.files(), version.order)
             files = closure(version, level, version.overlapping(level, low, high))
             has_merged = len(plan.files()) > len(plan.inputs[0][1])
-            if has_merged and plan.size() + int(total_size(files)) > 2 * self._slice:
+            if has_merged and plan.size() + int(total_size(files)) > 2 * self.slice_size(version):
                 return plan
             plan.take(level, files)
         plan.is_move = may_move and self._can_move(version, plan)
@@ -171,11 +170,12 @@ class Picker:
         files = plan.inputs[0][1]
         if len(plan.files()) > len(files):
             return False
+        most_overlap = self._options.most_overlap(self.table_size(version))
         for file in files:
             if file.size < self._small:  # moved as they are, small files would pile up
                 return False
             below = overlap_below(version, plan.output_level, file.smallest, file.largest)
-            if total_size(below) > MAX_OVERLAP_FACTOR * self._max_file_size:
+            if total_size(below) > most_overlap:
                 return False
             if plan.level == 0 and len(version.overlapping(0, file.smallest, file.largest)) > 1:
                 return False
@@ -184,10 +184,7 @@ class Picker:
     def _small_neighbours(
         self, version: Version, level: int, low: bytes, high: bytes
     ) -> list[FileMeta]:
-        files = version.levels[level]
-        before = len(files) - len(version.overlapping(level, low, None)) - 1
-        after = len(version.overlapping(level, None, high))
-        beside = [files[i] for i in (before, after) if 0 <= i < len(files)]
+        beside = [it for run in version.runs if run.level == level for it in run.beside(low, high)]
         return [file for file in beside if file.size < self._small and file.fault is None]
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from typing import Final, final
 
-from minilsm.db.version.edit import FileMeta, VersionEdit
+from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
 from minilsm.db.version.version import Version, total_size
 from minilsm.keys import Order
 
@@ -23,6 +23,17 @@ def key_range(files: list[FileMeta], order: Order) -> tuple[bytes, bytes]:
         min([file.smallest for file in files], key=by_key),
         max([file.largest for file in files], key=by_key),
     )
+
+
+def used_levels(version: Version) -> list[int]:
+    """After 0, from the top down."""
+    return [level for level in range(1, NUM_LEVELS) if version.levels[level]]
+
+
+def overlap_below(version: Version, level: int, low: bytes, high: bytes) -> list[FileMeta]:
+    """In the next level that is used."""
+    below = [it for it in used_levels(version) if it > level]
+    return version.overlapping(below[0], low, high) if below else []
 
 
 def closure(version: Version, level: int, files: list[FileMeta]) -> list[FileMeta]:

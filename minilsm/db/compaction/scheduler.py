@@ -9,16 +9,18 @@ from __future__ import annotations
 
 import copy
 import time
+from functools import partial
 from typing import Final, cast, final
 
 from mypy_extensions import i64
 
 from minilsm.db.compaction import space
 from minilsm.db.compaction.faults import refusal, set_aside
+from minilsm.db.compaction.gather import GATHER
 from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_HERE, UNLIMITED, MergeJob, Output
 from minilsm.db.compaction.manual import ManualCompaction
-from minilsm.db.compaction.picker import LEVEL0_LIMIT, Picker, overlap_below
-from minilsm.db.compaction.plan import Compaction, key_range
+from minilsm.db.compaction.picker import LEVEL0_LIMIT, Picker
+from minilsm.db.compaction.plan import Compaction, key_range, overlap_below
 from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
@@ -31,7 +33,7 @@ from minilsm.db.version.version_set import VersionSet
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.table.builder import TableLayout
 from minilsm.table.compression import NONE
-from minilsm.table.cursor import BYPASS_CACHE, COPY_LARGE, Source
+from minilsm.table.cursor import BYPASS_CACHE, COPY_LARGE
 
 _SMALL_TASK: Final = 1 << 16  # the budget charged for a move, a survey or a commit
 
@@ -47,6 +49,9 @@ class Scheduler:
         self._job: MergeJob | None = None
         self._plan: Compaction | None = None  # what _job carries out,
         self._manual: ManualCompaction | None = None  # and for whom
+        self._inputs: list[RunCursor] = []  # of _job,
+        self._input_size: i64 = 0  # and their bytes
+        self._looked_for_codec = False
         self.may_use_threads = False
         self._paying = False  # a write is waiting for this step, which must not wait for the disk
         self._idle: Version | None = None  # in this version, no level was found to be due
@@ -78,7 +83,7 @@ class Scheduler:
         full = store.view.memtable
         self._saw_deletions |= full.deletions > 0
         self.log = WriteAheadLog(
-            store.directory, self.versions.new_file_number(), 0, self.log, self.log.plain
+            store.directory, self.versions.new_log_number(), 0, self.log, self.log.plain
         )
         fresh = MemTable(store.order, self.log.number, full.sequence)
         store.view = View(fresh, full, self.versions.current, store.tables)
@@ -119,6 +124,22 @@ class Scheduler:
         finally:
             self._paying = False
 
+    def work_left(self) -> i64:
+        """About how much budget the compaction under way still needs."""
+        job = self._job
+        if job is None:
+            return 0
+        passed = sum([int(it.bytes_passed()) for it in self._inputs])
+        return int(job.work) * (int(self._input_size) - passed) // passed if passed else 0
+
+    def room_left(self) -> i64:
+        """How many bytes may be written before it should have ended. It is never 0."""
+        view, buffer = self._store.view, self._store.options.write_buffer_size
+        tables = len(view.version.levels[0]) + (view.immutable is not None)
+        if self._plan is not None and self._plan.level > 0:
+            tables += 1  # level 0's own compaction comes next, and needs time too
+        return max((LEVEL0_LIMIT - tables) * buffer - int(view.memtable.size), buffer // 8)
+
     def run(self, plan: Compaction) -> None:
         """Carry out a plan at once. No other may be under way."""
         self._start(plan, None)
@@ -158,7 +179,7 @@ class Scheduler:
             self.abandon()
             raise
         finally:
-            if self.versions.has_obsolete_tables():
+            if self.versions.obsolete.has_released_tables():
                 self.remove_obsolete_files()
             self.seconds += time.perf_counter() - started
 
@@ -188,7 +209,9 @@ class Scheduler:
 
     def abandon(self) -> None:
         jobs = [job for job in (self._flush, self._job) if job is not None]
-        self._flush = self._job = self._plan = self._manual = None
+        self._flush = None
+        self._forget_compaction()
+        self.versions.obsolete.needs_listing = True
         for job in jobs:
             job.close()
             if not job.done:  # so no edit, not even one in doubt, names its tables
@@ -196,6 +219,10 @@ class Scheduler:
                     job.output.discard()
                 except StorageError as error:
                     self.versions.messages.warning(f"unfinished tables are left for later: {error}")
+
+    def _forget_compaction(self) -> None:
+        self._job = self._plan = self._manual = None
+        self._inputs = []
 
     def catch_up(self) -> None:
         """Finish a commit that an error or Ctrl-C cut short."""
@@ -222,16 +249,30 @@ class Scheduler:
 
     def layout(self) -> TableLayout:
         store, versions = self._store, self.versions
-        if versions.note.codec is None:
+        if versions.note.codec is None and not self._looked_for_codec:
             codec = detect_codec(versions.current.files(), store.tables)
+            self._looked_for_codec = True  # our own tables will be uncompressed, so tell nothing
             versions.note = versions.note._replace(codec=codec)
             if codec is None:
                 versions.messages.info("no codec is known to be safe; choose with compression=")
         return store.options.layout(versions.note.codec or NONE)
 
-    def new_output(self, max_file_size: i64, next_level: list[FileMeta]) -> Output:
-        directory, new_number = self._store.directory, self.versions.new_file_number
-        return Output(directory, new_number, self.layout(), max_file_size, next_level)
+    def _one_table(self) -> Output:
+        return Output(self._store.directory, self.versions.new_file_number, self.layout())
+
+    def _output_of(self, version: Version, plan: Compaction) -> Output:
+        if plan.reason == GATHER:
+            return self._one_table()
+        store, size = self._store, self.picker.table_size(version)
+        low, high = key_range(plan.files(), store.order)
+        return Output(
+            store.directory,
+            self.versions.new_file_number,
+            self.layout(),
+            partial(store.options.table_size, sum(version.sizes)),
+            overlap_below(version, plan.output_level, low, high),
+            store.options.most_overlap(size),
+        )
 
     def _publish(self) -> None:
         """Show readers the current version, in place of the immutable memtable if it has that."""
@@ -251,7 +292,7 @@ class Scheduler:
         if job is None:
             job = self._flush = MergeJob(
                 [memtable.history()],
-                self.new_output(UNLIMITED, []),
+                self._one_table(),
                 self._store.snapshot_sequences(),
                 self.versions.current.runs,
             )
@@ -312,12 +353,11 @@ class Scheduler:
         caching = (
             COPY_LARGE if self._manual is None else BYPASS_CACHE
         )  # compact() applies the codec
-        sources: list[Source] = [RunCursor(run, store.tables, caching) for run in runs]
-        low, high = key_range(plan.files(), store.order)
-        next_level = overlap_below(version, plan.output_level, low, high)
-        output = self.new_output(store.options.max_file_size, next_level)
+        self._inputs = [RunCursor(run, store.tables, caching) for run in runs]
+        self._input_size = plan.size()
+        output = self._output_of(version, plan)
         below = [run for run in version.runs if run.level > plan.output_level]
-        return MergeJob(sources, output, store.snapshot_sequences(), below)
+        return MergeJob([*self._inputs], output, store.snapshot_sequences(), below)
 
     def _step_compaction(self, job: MergeJob, plan: Compaction, budget: i64) -> i64:
         try:
@@ -332,7 +372,7 @@ class Scheduler:
             self._install(plan, job.output.files)
             if self._manual is not None:
                 self._manual.finished(plan, self._store.order)
-            self._job = self._plan = self._manual = None
+            self._forget_compaction()
             self.compacted_bytes += int(job.output.size)
         return budget
 

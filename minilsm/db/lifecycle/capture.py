@@ -20,12 +20,12 @@ class Capture:
     def __init__(self, directory: Directory, stamp_tables: bool = False) -> None:
         self.directory = directory
         self.logs: dict[int, fs.ReadFile] = {}
-        self.files: list[Numbered] = []
+        self.listing: list[Numbered] = []  # with files that have one of our names by chance
         self._stamps: dict[int, int] = {}
         try:
             self._current = self._between_edits(stamp_tables)
             self.manifest = parse_manifest(directory, *self._current)
-            self.files = own_files(self.files, self.manifest.next_file_number)
+            self.files = own_files(self.listing, self.manifest.next_file_number)
         except BaseException:
             self.__exit__()
             raise
@@ -60,16 +60,22 @@ class Capture:
         for _ in range(_ATTEMPTS):
             before = after
             self.__exit__()
-            self.files = self.directory.files()
-            for number, kind, path in reversed(self.files):  # so that .ldb wins over .sst
+            self.listing = self.directory.files()
+            for number, kind, path in reversed(self.listing):
                 if kind == filenames.LOG:
                     self._open_log(number, path)
-                elif kind == filenames.TABLE and stamp_tables:
-                    self._stamps[number] = fs.stamp(path) or -1
+            if stamp_tables:
+                self._stamp_tables()
             after = read_current(self.directory)
             if after == before:
                 return after
         raise StaleError(f"{self.directory.path} changes too fast to read; refresh or open again")
+
+    def _stamp_tables(self) -> None:
+        # Backwards, so that .ldb wins over .sst.
+        paths = {it[0]: it[2] for it in reversed(self.listing) if it[1] == filenames.TABLE}
+        for number, stamp in zip(paths, fs.stamps(list(paths.values())), strict=True):
+            self._stamps[number] = stamp or -1
 
     def _open_log(self, number: int, path: str) -> None:
         try:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 from minilsm import fs
 from minilsm.db.compaction.scheduler import Scheduler
-from minilsm.db.filenames import Directory
+from minilsm.db.filenames import TABLE, Directory, Numbered
 from minilsm.db.lifecycle.recovery import Recovered
 from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
@@ -55,7 +55,7 @@ def open_store(
         _recover(directory, options)
     lock = directory.held = fs.take_lock(directory.lock, options.lock_timeout)
     on_failure.callback(lock.release)
-    if not _check_presence(directory, options):
+    if not (exists and fs.exists(directory.current)) and not _check_presence(directory, options):
         _create(directory, options)
     store, scheduler = _resume(directory, options, on_failure)
     return store, Writer(store, scheduler, lock)
@@ -85,8 +85,23 @@ def _recover(directory: Directory, options: Options) -> Recovered:
         check_contents(directory)
         raise
     if recovered.manifest.note is None:
-        check_contents(directory)
+        check_contents(directory, _in_doubt(recovered))
     return recovered
+
+
+def _in_doubt(recovered: Recovered) -> list[Numbered]:
+    """The files that might be RocksDB's or Pebble's.
+
+    Those two list a table with fields of their own, and this MANIFEST has none. So of the tables
+    that it lists, the newest is enough to look at.
+    """
+    manifest = recovered.manifest
+    known = set(sorted(manifest.table_numbers())[:-1])
+    return [
+        (number, kind, path)
+        for number, kind, path in recovered.listing
+        if (number not in known if kind == TABLE else path != manifest.path)
+    ]
 
 
 def _resume(
@@ -121,7 +136,7 @@ def _resume(
         edit.log_number = memtable.log_number = log.number
         view = View(memtable, None, recovered.version, tables)
     else:
-        log = WriteAheadLog(directory, versions.new_file_number(), 0, None, note.shared)
+        log = WriteAheadLog(directory, versions.new_log_number(), 0, None, note.shared)
         fresh = MemTable(options.order, log.number, memtable.sequence)
         view = View(fresh, memtable, recovered.version, tables)
     on_failure.callback(log.close)

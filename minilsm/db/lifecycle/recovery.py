@@ -201,6 +201,7 @@ class Recovered:
             self.replay = Replay(capture, order)
             self.log_numbers = sorted(capture.logs)
         self.manifest = capture.manifest
+        self.listing = capture.listing
         self.note = dialect_of(capture.manifest, directory, capture.files)
         numbers = [number + 1 for number, _, _ in capture.files]
         self.next_file_number = max([capture.manifest.next_file_number, *numbers])

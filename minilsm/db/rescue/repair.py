@@ -209,7 +209,7 @@ class _Repair:
             RunCursor(run, tables, BYPASS_CACHE) for run in chains(0, files, self.order)
         ]
         layout = options.layout(self.codec or NONE)
-        output = Output(self.directory, self.numbers.__next__, layout, options.max_file_size)
+        output = Output(self.directory, self.numbers.__next__, layout, options.table_size)
         job = MergeJob(sources, output, [], [])
         try:
             while not job.done:

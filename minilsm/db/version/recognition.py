@@ -72,7 +72,7 @@ def _has_our_manifest(directory: Directory, name: str) -> bool:
 
 
 def check_names(directory: Directory) -> None:
-    names = fs.list_dir(directory.path)
+    names = [name for name in fs.list_dir(directory.path) if not name.endswith(".ldb")]
     if "IDENTITY" in names and any(name.startswith("OPTIONS-") for name in names):
         refuse(directory, "IDENTITY and OPTIONS")
     for pattern, contents in _TELLING_FILES.items():
@@ -84,9 +84,12 @@ def check_names(directory: Directory) -> None:
                     refuse(directory, name)
 
 
-def check_contents(directory: Directory) -> None:
-    """For whoever is about to write or delete where minilsm was not the last writer."""
-    for _, kind, path in directory.files():
+def check_contents(directory: Directory, files: list[Numbered] | None = None) -> None:
+    """For whoever is about to write or delete where minilsm was not the last writer.
+
+    It looks into `files`, or else into every file.
+    """
+    for _, kind, path in directory.files() if files is None else files:
         with _if_readable():
             if kind == filenames.TABLE and is_rocksdb_table(path):
                 refuse(directory, path)
@@ -155,7 +158,9 @@ def _holds_data(file: Numbered) -> bool:
 def holds_database(directory: Directory) -> bool:
     """False means that there is no data here to lose."""
     check_names(directory)
-    # List first: a database that is being created gets its CURRENT before any log.
+    if fs.exists(directory.current):
+        return True
+    # Look again after listing: a database that is being created gets its CURRENT before any log.
     files = directory.files()
     if fs.exists(directory.current):
         return True

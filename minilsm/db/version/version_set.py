@@ -1,4 +1,4 @@
-"""The current Version, the MANIFEST that records it, and the files that it no longer needs.
+"""The current Version, and the MANIFEST that records it.
 
 An edit is synced before it takes effect, and a file is deleted only after that. If recording an
 edit fails it is *in doubt*, on the disk or not; nothing is then deleted until a new MANIFEST has
@@ -7,17 +7,16 @@ been written. The writer's lock guards everything here.
 
 from __future__ import annotations
 
-import weakref
 from contextlib import suppress
 from typing import Final, final
 
 from minilsm import fs
-from minilsm.db import filenames
 from minilsm.db.filenames import FIRST_DATE, Directory
 from minilsm.db.log.records import LogWriter
-from minilsm.db.version.edit import FileMeta, VersionEdit
+from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.messages import Messages
 from minilsm.db.version.note import Note
+from minilsm.db.version.obsolete import ObsoleteFiles
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import StorageError
@@ -36,22 +35,19 @@ class VersionSet:
         """The first commit starts a MANIFEST. So does one after `manifest_slack` bytes of edits."""
         self.directory: Final = directory
         self.messages: Final = Messages(directory.path)
+        self.obsolete: Final = ObsoleteFiles(directory, self.messages)
         self.current = current
         self.next_file_number = next_file_number
         self.note = note  # for the next edit
-        self.reserved: Final[set[int]] = set()  # the numbers of tables that a load is writing
+        # The numbers of the tables that a load is writing, until an edit may have named them.
+        self.reserved: Final[set[int]] = set()
         # The MANIFEST that an earlier close() left is still the whole truth.
         self.is_untouched = False
-        self._doubtful: Final[set[int]] = set()  # the tables that an edit in doubt may name
         self._may_have_landed = False  # the edit that is being recorded
-        self._removals: list[fs.Errand] = []
         self._slack: Final = manifest_slack
         self._manifest: LogWriter | None = None  # None while in doubt
         self._manifest_number = 0
         self._manifest_limit = 0
-        # Tables that have left `current`. Python's reference count is the version's: an older
-        # Version that a reader still holds keeps its FileMeta objects, and so its files, alive.
-        self._retired: Final[dict[int, weakref.ref[FileMeta]]] = {}
 
     def new_file_number(self) -> int:
         self.directory.check_held()
@@ -59,6 +55,11 @@ class VersionSet:
         while number >= FIRST_DATE and fs.exists(self.directory.log(number)):  # someone's text
             number += 1
         self.next_file_number = number + 1
+        return number
+
+    def new_log_number(self) -> int:
+        number = self.new_file_number()
+        self.obsolete.logs.add(number)
         return number
 
     def in_doubt(self) -> bool:
@@ -75,8 +76,9 @@ class VersionSet:
         if manifest is not None and manifest.size >= self._manifest_limit:
             manifest.file.close()
             manifest = None
-        new = {int(it.number) for _, it in edit.added} - self._doubtful
-        self._doubtful.update(new)
+        added = {int(it.number) for _, it in edit.added}
+        loaded = added & self.reserved
+        self.reserved.difference_update(loaded)
         self._may_have_landed = False
         try:
             if manifest is None:
@@ -85,15 +87,15 @@ class VersionSet:
                 self._record(manifest, edit, True)
         except StorageError:
             if not self._may_have_landed:
-                self._doubtful.difference_update(new)
+                self.reserved.update(loaded)
             raise
-        gone = {number for _, number in edit.deleted} - {int(it.number) for _, it in edit.added}
-        for file in self.current.files():
-            if int(file.number) in gone:
-                self._retired[file.number] = weakref.ref(file)
+        gone = {number for _, number in edit.deleted} - added
+        for level in {level for level, number in edit.deleted if number in gone}:
+            for file in self.current.levels[level]:
+                if int(file.number) in gone:
+                    self.obsolete.retire(file)
         self.current = version
         self._manifest = manifest
-        self._doubtful.clear()
 
     def seal(self, log_size: int) -> None:
         """Record that the log ends here. In a MANIFEST of one record, damage cannot undo that."""
@@ -101,70 +103,44 @@ class VersionSet:
         self._manifest_limit = 0
         self.commit(VersionEdit())
 
-    def has_obsolete_tables(self) -> bool:
-        return any(file() is None for file in self._retired.values())
-
     def remove_obsolete_files(
         self, tables: TableCache, unfinished: list[int], aside: bool = False
     ) -> None:
         """Delete each file of ours that no live version needs and no job is writing."""
         if self.in_doubt():
             return
-        for number in [it for it, file in self._retired.items() if file() is None]:
-            del self._retired[number]
-        needed = self.current.table_numbers()
-        needed.update(self._retired, unfinished, self.reserved)
-        obsolete = []
+        obsolete = self.obsolete
+        # It stays set if anything below is interrupted, which may lose paths that were noted.
+        must_list, obsolete.needs_listing = obsolete.needs_listing, True
         try:
             if self.directory.held is not None and self.directory.held.is_lost():
                 return
-            for number, kind, path in self.directory.files():
-                if number >= self.next_file_number:  # so not ours
-                    break
-                if kind == filenames.TABLE:
-                    if number in needed:
-                        continue
-                    tables.evict(number)
-                elif kind == filenames.LOG and number >= self.current.log_number:
-                    continue
-                elif kind == filenames.MANIFEST and number == self._manifest_number:
-                    continue
-                obsolete.append(path)
+            paths = obsolete.take_noted(self.current.log_number, tables)
+            if must_list:
+                in_use = {*unfinished, *self.reserved, self._manifest_number}
+                paths = obsolete.list_others(self.current, in_use, self.next_file_number, tables)
         except StorageError as error:
             self.messages.warning(f"obsolete files are left for later: {error}")
-        if aside and obsolete:  # freeing a file's pages takes about as long as syncing it
-            self._removals = [it for it in self._removals if not it.is_done]
-            self._removals.append(fs.Errand(lambda: self._remove(obsolete)))
-        else:
-            self.finish_removals()
-            self._remove(obsolete)
+            return
+        obsolete.needs_listing = False
+        obsolete.remove(paths, aside)
 
     def release(self, numbers: list[int], tables: TableCache) -> None:
         """Remove the reserved tables that no edit can name, which even in doubt frees the disk."""
-        self.reserved.difference_update(numbers)
-        unused = set(numbers) - self.current.table_numbers() - set(self._retired) - self._doubtful
-        if self.in_doubt():
-            self.directory.check_held()
-            for number in unused:
-                tables.evict(number)
-            self._remove([self.directory.table(it) for it in unused])
-
-    def finish_removals(self) -> None:
-        while self._removals:
-            self._removals.pop().wait()
-
-    def _remove(self, paths: list[str]) -> None:
-        for path in paths:
-            try:
-                fs.remove(path)
-            except StorageError as error:
-                self.messages.warning(f"an obsolete file is left for later: {error}")
+        unused = sorted(self.reserved.intersection(numbers))
+        if not unused:
+            return
+        self.reserved.difference_update(unused)
+        self.directory.check_held()
+        for number in unused:
+            tables.evict(number)
+        self.obsolete.remove([self.directory.table(it) for it in unused], False)
 
     def close(self, tables: TableCache) -> None:
-        self._retired.clear()
+        self.obsolete.forget_readers()
         self.reserved.clear()
         try:
-            self.finish_removals()
+            self.obsolete.finish_removals()
             self.remove_obsolete_files(tables, [])
         finally:
             self.close_manifest()
@@ -188,6 +164,7 @@ class VersionSet:
     def _start_manifest(self, version: Version) -> LogWriter:
         """Write all of `version` to a new MANIFEST, and point CURRENT at it."""
         directory = self.directory
+        self.obsolete.needs_listing = True
         number = self.new_file_number()
         path, temporary = directory.manifest(number), directory.temporary(number)
         manifest = LogWriter(fs.WriteFile(path))

@@ -13,14 +13,14 @@ far by then, the tables are written once more, under the lock.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_NEVER, UNLIMITED, MergeJob, Output
-from minilsm.db.compaction.picker import used_levels
-from minilsm.db.compaction.plan import Compaction
+from minilsm.db.compaction.plan import Compaction, used_levels
 from minilsm.db.log.batch import Batch
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
@@ -219,7 +219,8 @@ class Load:
             layout = (
                 scheduler.layout() if self._is_locked else self._writer.locked(scheduler.layout)
             )
-            output = Output(store.directory, self._new_number, layout, store.options.max_file_size)
+            size = partial(store.options.table_size, sum(store.view.version.sizes))
+            output = Output(store.directory, self._new_number, layout, size)
             if scheduler.may_use_threads:
                 output.syncing = SYNC_ASIDE
         self._outputs.append(output)

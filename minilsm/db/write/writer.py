@@ -20,7 +20,7 @@ from mypy_extensions import i64
 from minilsm import fs
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.manual import ManualCompaction
-from minilsm.db.compaction.picker import LEVEL0_TRIGGER
+from minilsm.db.compaction.pace import Pace
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.log.batch import Batch, write_entry, write_header
 from minilsm.db.log.records import LONG_RECORD
@@ -32,8 +32,6 @@ from minilsm.mutex import Mutex
 
 _T = TypeVar("_T")
 
-_QUANTUM: Final = 1 << 13  # bytes written between steps
-_WORK_PER_BYTE: Final = 16  # and as much again for each table that level 0 is past its trigger
 _IDLE_STEP: Final = 1 << 17
 
 
@@ -54,9 +52,8 @@ class Writer:
         self.store: Final = store
         self._file_lock: Final = file_lock
         self._buffer_size: Final[i64] = store.options.write_buffer_size
-        self._quantum: Final[i64] = min(_QUANTUM, self._buffer_size // 8)
         self._mutex: Final = Mutex()  # guards the scheduler and the fields below
-        self._credit: i64 = 0  # bytes that may be written before the next step
+        self._pace: Final = Pace(scheduler, self._buffer_size)
         self._torn = False  # a write or a switch of memtables began, and did not end
         self._wrote = False
         self._closed = False
@@ -90,7 +87,7 @@ class Writer:
                 if not self.store.order.bytewise:  # once logged, a rejected key would stay
                     self.store.view.check_comparable([key] if batch is None else batch.keys)
                 log = self.scheduler.log
-                if self._credit <= 0 or self._torn or log.broken() or self._closed:
+                if self._pace.credit <= 0 or self._torn or log.broken() or self._closed:
                     self._make_room()
                     worked = True
                     log = self.scheduler.log
@@ -110,7 +107,7 @@ class Writer:
                     log.writer.add_pieces(batch.encode(sequence))
                     memtable.apply(batch, sequence)
                 self._torn = False
-                self._credit -= memtable.size - size
+                self._pace.credit -= memtable.size - size
                 size = log.writer.size
             finally:
                 mutex.holder = 0
@@ -201,7 +198,7 @@ class Writer:
         if not self._closed:
             self.scheduler.may_use_threads = False  # they would freeze
             self.scheduler.abandon()
-            self.scheduler.versions.finish_removals()
+            self.scheduler.versions.obsolete.finish_removals()
             self.scheduler.log.trim()
 
     def _step_if_open(self) -> bool:
@@ -258,12 +255,11 @@ class Writer:
         try:
             if self._torn or scheduler.log.broken():
                 self._flush()
-            behind = max(len(scheduler.versions.current.levels[0]) - LEVEL0_TRIGGER + 1, 0)
-            scheduler.pay((self._quantum - self._credit) * _WORK_PER_BYTE * (1 + min(behind, 2)))
+            self._pace.pay()
             scheduler.drain_level0()
             if self.store.view.memtable.size >= self._buffer_size:
                 self._switch_memtable()
-            self._credit = self._quantum
+            self._pace.renew()
         finally:
             self.stall_seconds += scheduler.seconds - before
 
@@ -277,14 +273,14 @@ class Writer:
         """For a load, whose commit the next write must first see through or undo."""
         self.scheduler.catch_up()
         self._wrote = True
-        self._credit = min(self._credit, 0)
+        self._pace.end_credit()
         self._flush()
 
     def _flush(self) -> None:
         scheduler = self.scheduler
         if self.store.view.memtable.keys or self._torn or scheduler.log.broken():
             self._wrote = True
-            self._credit = min(self._credit, 0)
+            self._pace.end_credit()
             scheduler.drain_level0()
             self._switch_memtable()
         scheduler.finish_flush()

@@ -1,0 +1,98 @@
+"""Tables grow with the database, at a scale where 1 KiB stands for 2 MiB."""
+
+import random
+
+import pytest
+
+from minilsm import DB, Comparator
+from minilsm.db.options import Options
+
+from support.stores import contents, key, tables_by_level
+
+pytestmark = pytest.mark.usefixtures("disk", "small_scale")
+
+SMALL = {"write_buffer_size": 2048, "block_size": 256}
+MOST_TABLES = 60  # which small_scale makes of the 990 that the table cache holds
+
+
+def pairs(count, shuffled):
+    rng = random.Random(0)
+    numbers = rng.sample(range(count), count) if shuffled else range(count)
+    return {key(i): rng.randbytes(100) for i in numbers}
+
+
+def put_each(db, model):
+    for item in model.items():
+        db.put(*item)
+
+
+def load_in_parts(db, model):
+    items = list(model.items())
+    for start in range(0, len(items), 400):
+        db.load(items[start : start + 400])
+
+
+@pytest.fixture
+def path(disk):
+    return disk.root / "db"
+
+
+@pytest.mark.parametrize("write", [put_each, load_in_parts, DB.load])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_the_number_of_tables_stays_bounded(path, write, shuffled):
+    model = pairs(6000, shuffled)  # 700 of the smallest tables
+    with DB.open(path, **SMALL) as db:
+        write(db, model)
+        assert sum(tables_by_level(db)) < MOST_TABLES
+        db.compact()
+        assert sum(tables_by_level(db)) < MOST_TABLES
+    assert contents(path) == model
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_size_that_is_given_is_kept(path, shuffled):
+    with DB.open(path, **SMALL, max_file_size=1024) as db:
+        put_each(db, pairs(3000, shuffled))
+        db.compact()
+        assert max(it.size for level in db.stats().levels for it in level.tables) < 2000
+
+
+def test_another_programs_small_tables_are_not_gathered(tmp_path, plyvel):
+    path = tmp_path / "theirs"
+    for number in range(60):
+        with plyvel.DB(str(path), create_if_missing=True) as theirs:
+            theirs.put(key(number), random.Random(number).randbytes(1000))
+            theirs.compact_range(start=key(number), stop=key(number))
+    before = set(path.glob("*.ldb"))
+    with DB.open(path, **SMALL) as db:
+        for i in range(300):
+            db.put(b"z" + key(i), random.Random(i).randbytes(100))
+    assert len(before) == 60
+    assert before < set(path.glob("*.ldb"))
+
+
+@pytest.mark.sweep
+def test_no_put_waits_for_a_whole_merge_of_the_larger_tables(disk):
+    counts = []  # of comparisons, for each put
+
+    def compare(a, b):
+        counts[-1] += 1
+        return (a > b) - (a < b)
+
+    def most_work_of_a_put(name, **options):
+        counts[:] = [0]
+        with DB.open(
+            disk.root / name, **SMALL, comparator=Comparator("c", compare), **options
+        ) as db:
+            for item in pairs(12_000, True).items():
+                db.put(*item)
+                counts.append(0)
+            return max(counts)
+
+    assert most_work_of_a_put("growing") < 1.25 * most_work_of_a_put("fixed", max_file_size=1024)
+
+
+def test_the_real_sizes(monkeypatch):
+    monkeypatch.undo()
+    sizes = [Options({}).table_size(megabytes << 20) >> 20 for megabytes in (0, 256, 6400, 10**6)]
+    assert sizes == [2, 2, 50, 128]

@@ -20,9 +20,9 @@ class CacheStats:
     hits: int = 0
     misses: int = 0
     inserts: int = 0
-    rejections: int = 0
     evictions: int = 0
     secondary: CacheStats | None = None
+    rejections: int = 0
 
     @property
     def hit_ratio(self) -> float:

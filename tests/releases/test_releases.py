@@ -9,6 +9,8 @@ import pytest
 
 import minilsm
 from minilsm import DB, Comparator, CorruptionError
+from minilsm.cache import CacheStats
+from minilsm.db.read.explain import Step
 
 from releases.make import backwards, digest
 from support.stores import contents, only
@@ -41,6 +43,21 @@ def test_a_missing_log_is_an_error(release):
     only("snappy-closed", "*.log").unlink()
     with pytest.raises(CorruptionError, match="log is missing"):
         DB.open("snappy-closed")
+
+
+@pytest.mark.parametrize(
+    ("kind", "released"),
+    [
+        (CacheStats, "capacity usage pinned_usage entries hits misses inserts evictions secondary"),
+        (
+            Step,
+            "source level file_number row_cache_hit table_cache_hit filter_may_contain cache_id "
+            "block_offset block_cache_hit outcome",
+        ),
+    ],
+)
+def test_new_fields_come_after_the_released_ones(kind, released):
+    assert " ".join(kind.__match_args__).startswith(released)
 
 
 def test_a_pickled_reader_loads(release):

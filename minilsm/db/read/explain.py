@@ -21,8 +21,8 @@ class Step:
     cache_id: int | None = None
     block_offset: int | None = None
     block_cache_hit: bool | None = None
-    block_kept: bool | None = None  # after a miss, whether the block cache took the block
     outcome: str = "absent"  # or "found" or "deleted"
+    block_kept: bool | None = None  # after a miss, whether the block cache took the block
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,7 +62,9 @@ class DB(Writable):
             create_if_missing=True      error_if_exists=False
             read_only=False             take no lock, change nothing; see refresh()
             lock_timeout=0              seconds to wait for another writer to close
-            write_buffer_size=4 MiB     max_file_size=2 MiB
+            write_buffer_size=4 MiB     of the memtable
+            max_file_size               of a table; unless it is given, it grows with the
+                                        database from 2 MiB to 128 MiB
             block_cache_size=8 MiB      or block_cache=, a Cache that databases may share
             row_cache_size=0            or row_cache=, likewise; for hot keys that are scattered
             cache_curves=False          predict hit ratios at other sizes, in stats().curves

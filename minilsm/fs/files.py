@@ -186,11 +186,14 @@ class PooledFile(ReadFile):
 
     def _adopt(self, descriptor: Descriptor) -> None:
         self.descriptor = None
-        status = self._status(descriptor)
+        try:
+            status = self._status(descriptor)
+            if self._stamp and self._stamp != stamp_of(status):
+                raise self._gone()
+        except BaseException:
+            descriptor.close()  # or the traceback would keep it open
+            raise
         self._size = status.st_size
-        if self._stamp and self._stamp != stamp_of(status):
-            descriptor.close()
-            raise self._gone()
         self._keep(descriptor)
         self._pool.add(self)
         everyone.add(self)

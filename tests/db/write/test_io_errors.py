@@ -276,7 +276,7 @@ def test_ctrl_c_anywhere_in_a_read_leaks_no_descriptor(path):
         return next(events)
 
     total = attempt(-1)
-    for count in random.Random(0).sample(range(total), 300):
+    for count in random.Random(0).sample(range(total), min(total, 300)):
         attempt(count)
 
 

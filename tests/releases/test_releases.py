@@ -1,5 +1,6 @@
 """What a release stored opens, whole, in every later one. make.py writes the archives."""
 
+import dataclasses
 import json
 import pickle
 import tarfile
@@ -57,7 +58,7 @@ def test_a_missing_log_is_an_error(release):
     ],
 )
 def test_new_fields_come_after_the_released_ones(kind, released):
-    assert " ".join(kind.__match_args__).startswith(released)
+    assert " ".join(it.name for it in dataclasses.fields(kind)).startswith(released)
 
 
 def test_a_pickled_reader_loads(release):

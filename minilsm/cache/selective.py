@@ -13,6 +13,10 @@ the cache keeps a score against that exact LRU cache:
 
 While the score is negative every block is admitted, which makes this an LRU cache too, and the
 score creeps back up. Over a long run, the hit ratio is thus at most about one point below LRU's.
+
+A refusal shows its cost only when the block comes back, by which time a cacheful may have been
+refused. So a cache that has just filled up tries the rule first on one miss in six, and counts each
+gain and loss six times. This trial ends when it has evicted as many blocks as it holds.
 """
 
 from __future__ import annotations
@@ -34,6 +38,7 @@ _HIT: Final = 100  # the score is in hundredths
 _LARGEST_LEAD: Final = _HIT // 4
 _LARGEST_DEBT: Final = _HIT
 _FEWEST_ENTRIES: Final = 32  # that the limits go by, or chance would decide in a tiny cache
+_TRIAL_SAMPLE: Final = 6
 
 _EPOCHS_PER_CAPACITY: Final = 64
 _RING: Final = 128  # epochs whose charge is remembered
@@ -145,19 +150,25 @@ class SelectiveLRU(LRUCache):
         missed_before = self._recent.use(hash, charge)
         if missed_before or self._score < 0 or self.usage + charge <= self.capacity:
             return True
+        if self._is_on_trial() and self.rejections * _TRIAL_SAMPLE > self.evictions:
+            return True
         self.rejections += 1
         return False
 
     def find(self, key: bytes, hash: i64) -> ListedHandle | None:
         entry = super().find(key, hash)
         score = self._score + 1
+        stake = _HIT * _TRIAL_SAMPLE if self._is_on_trial() else _HIT
         if entry is None:
-            score -= _HIT if self._recent.holds(hash) else 0
+            score -= stake if self._recent.holds(hash) else 0
         elif not self._recent.use(hash, entry.charge):
-            score += _HIT
+            score += stake
         entries = max(self.entries, _FEWEST_ENTRIES)
         self._score = max(-_LARGEST_DEBT * entries, min(score, _LARGEST_LEAD * entries))
         return entry
+
+    def _is_on_trial(self) -> bool:
+        return self.evictions < self.entries
 
 
 @final

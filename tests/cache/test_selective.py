@@ -44,6 +44,8 @@ WORKLOADS = {
     "the latest": lambda rng: [i // 4 + int(rng.expovariate(0.02)) for i in range(LOOKUPS)],
     "a hot set that moves often": lambda rng: moving(rng, 150, 450),
     "a hot set that moves seldom": lambda rng: moving(rng, 190, 3000),
+    "a short run of loops": lambda rng: [i // 400 * 200 + i % 200 for i in range(1600)],
+    "a short run of keys read twice": lambda rng: [i // 2 + 90 * (i % 2) for i in range(1300)],
     "after a long lead": lambda rng: zipf(rng) + [10_000 + i // 2 for i in range(LOOKUPS)],
 }
 
@@ -83,24 +85,29 @@ def blocks(path, no_helper):
     return path
 
 
-def test_a_full_cache_admits_on_the_second_miss_and_says_so(blocks):
+def kept(db, numbers):
+    return [db.explain(key(i)).steps[-1].block_kept for i in numbers]
+
+
+def test_a_full_cache_tries_refusing_and_then_admits_on_the_second_miss(blocks):
     with DB.open(blocks, block_cache_size=14_000) as db:
-        first = [db.explain(key(i)).steps[-1].block_kept for i in range(30)]
+        assert kept(db, range(10)) == [True] * 10
+        assert kept(db, range(10, 22)) == [False, *[True] * 6, False, *[True] * 4]
+        assert kept(db, range(22, 40)) == [False] * 18
         again = [db.explain(key(50)).steps[-1] for _ in range(3)]
         stats = db.stats().block_cache
-    assert first == [True] * 10 + [False] * 20
     assert [(it.block_cache_hit, it.block_kept) for it in again] == [
         (False, False),
         (False, True),
         (True, None),
     ]
-    assert (stats.misses, stats.inserts, stats.rejections, stats.evictions) == (32, 11, 21, 1)
+    assert (stats.misses, stats.inserts, stats.rejections, stats.evictions) == (42, 21, 21, 11)
     assert "-> kept ->" in cli("explain", blocks, key(1).decode()).stdout
 
 
-def test_a_scan_does_not_push_out_what_was_cached(blocks):
+def test_after_the_trial_a_scan_does_not_push_out_what_was_cached(blocks):
     with DB.open(blocks, block_cache_size=14_000) as db:
-        db.get_many(map(key, range(90, 100)))
+        kept(db, [*range(30), *range(90, 100), *range(90, 100)])
         assert len(list(db.values())) == 100
         assert all(db.explain(key(i)).steps[-1].block_cache_hit for i in range(90, 100))
 

@@ -30,6 +30,7 @@ class DirectReader:
                 try:
                     data = self._pread(descriptor.fd, size, offset)
                 except OSError as error:
+                    descriptor = None  # or the traceback would keep it open
                     raise failure(error, file.path) from None
                 # Compiled code drops a variable after its last use, which would close the file.
                 if descriptor is file.descriptor and len(data) == size:

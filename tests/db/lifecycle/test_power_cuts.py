@@ -111,7 +111,7 @@ SYNCS = {
     "a log at close": ["self.writer.file.sync()", "_sync_all()", "", "scheduler.log.sync("],
     "the previous log": ["self.writer.file.sync()", "_sync_all()", "", "self._previous.sync("],
     "a log's name": ["fs.sync_dir(self._directory.path)", "_sync_all()"],
-    "a table": ["table.file.sync()"],
+    "a table": ["file.sync()", "self._sync(table.file, True)"],
     "the tables' names": ["fs.sync_dir(self._directory.path)", "output.finish("],
     "a MANIFEST edit": ["manifest.file.sync()", "self._record(manifest, edit, True)", ".commit("],
     "a new MANIFEST": [

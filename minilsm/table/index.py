@@ -39,17 +39,25 @@ def read_metaindex(read: Read, path: str, extent: Extent, file_size: i64) -> Lis
     return listed
 
 
-def _has_only_restarts(block: bytes) -> bool:
-    """Whether restart n is entry n, for every n."""
+def _has_only_restarts(block: bytes, file_size: i64) -> bool:
+    """Whether restart n is entry n, for every n. If so, the blocks' handles have been checked.
+
+    No two blocks may overlap: a key could be sought in the wrong one, or a scan repeat itself.
+    """
     end = restart = entries_end(block)
     last: i64 = len(block) - 4
     pos: i64 = 0
+    free: i64 = 0  # the offset in the file after the blocks so far
     while pos < end:
         if restart == last or u32_at(block, restart) != pos:
             return False
         shared, key, handle, pos = entry_header(block, pos, end)
         if shared != 0 or handle - key < TAG_SIZE:
             return False
+        offset, size, _next = decode_handle(block, handle, pos, file_size)
+        if offset < free:
+            raise CorruptionError("the index lists blocks that overlap")
+        free = offset + size + TRAILER_SIZE
         restart += 4
     return restart == last or end == 0
 
@@ -88,7 +96,6 @@ class Index:
         return self.compare(number, key) == 0
 
     def listed(self) -> Listed:
-        """Every entry, checked."""
         return [(self.key(it), self.offset(it), self.extent(it)[1]) for it in range(self.count)]
 
     def compare(self, number: i64, key: bytes) -> i64:
@@ -102,24 +109,21 @@ class Index:
         raise NotImplementedError
 
     def extent(self, number: i64) -> Extent:
-        """For a block that is to be read. No two may overlap, so a scan reads the file once."""
         raise NotImplementedError
 
 
 @final
 class StoredIndex(Index):
-    """The index block itself. A block's handle is decoded and checked when it is asked for."""
+    """The index block itself. A block's handle is decoded when it is asked for."""
 
     def __init__(self, read: Read, path: str, extent: Extent, file_size: i64, order: Order) -> None:
         block = read_meta_block(read, path, extent)
-        if not _has_only_restarts(block):
+        while not _has_only_restarts(block, file_size):  # the second time it has
             block = _with_only_restarts(block, file_size)
         end = entries_end(block)
         super().__init__(0 if end == 0 else (len(block) - 4 - end) >> 2)
         self._block: Final = block
         self._end: Final = end
-        self._path: Final = path
-        self._own_offset: Final = extent[0]
         self._file_size: Final = file_size
         self._order: Final = order
 
@@ -132,24 +136,12 @@ class StoredIndex(Index):
         return self._block[start : handle - TAG_SIZE]
 
     def offset(self, number: i64) -> i64:
-        return self._handle(number)[0]
+        return self.extent(number)[0]
 
     def extent(self, number: i64) -> Extent:
-        offset, size = self._handle(number)
-        if number + 1 < self.count and offset + size + TRAILER_SIZE > self.offset(number + 1):
-            raise self._damaged("the index lists blocks that overlap")
+        _shared, _start, handle, after = self._entry(number)
+        offset, size, _next = decode_handle(self._block, handle, after, self._file_size)
         return offset, size
 
     def _entry(self, number: i64) -> tuple[i64, i64, i64, i64]:
         return entry_header(self._block, u32_at(self._block, self._end + 4 * number), self._end)
-
-    def _handle(self, number: i64) -> Extent:
-        _shared, _start, handle, after = self._entry(number)
-        try:
-            offset, size, _next = decode_handle(self._block, handle, after, self._file_size)
-        except CorruptionError as error:
-            raise self._damaged(error.reason) from None
-        return offset, size
-
-    def _damaged(self, reason: str) -> CorruptionError:
-        return CorruptionError(reason, self._path, self._own_offset)

@@ -48,12 +48,12 @@ def test_blocks_with_gaps_between_them_are_found():
     assert decoded(index).listed() == [(b"a", 0, 95), (b"b", 4096, 95)]
 
 
-@pytest.mark.parametrize("bad", [(100, 96), (100, 1 << 40)], ids=["overlap", "past the end"])
-def test_a_bad_handle_fails_only_the_read_that_needs_it(bad):
-    index = decoded(stored_index(index_block([b"a", b"b", b"c"], 1, [(0, 95), bad, (200, 95)])))
-    assert index.extent(index.find(b"c")) == (200, 95)
-    with pytest.raises(CorruptionError, match="table"):
-        index.extent(index.find(b"b"))
+@pytest.mark.parametrize("restart_interval", [1, 2])
+@pytest.mark.parametrize("bad", [(100, 96), (0, 95), (100, 1 << 40)])
+def test_a_handle_that_overlaps_another_or_leaves_the_file_is_refused(bad, restart_interval):
+    block = index_block([b"a", b"b", b"c"], restart_interval, [(0, 95), bad, (200, 95)])
+    with pytest.raises(CorruptionError, match=r"overlap|outside"):
+        stored_index(block)
 
 
 @pytest.fixture

@@ -34,7 +34,8 @@ from minilsm.coding import MASK32
 
 _HIT: Final = 100  # the score is in hundredths
 # The score's limits, for each entry of the cache. An old lead must not pay for a long run of
-# losses. The debt can be as large as the loss when every block that was refused comes back.
+# losses. The debt can be as large as the loss when every block that was refused comes back. It
+# goes by the most entries ever held, so that a few large blocks do not wipe it out as they pass.
 _LARGEST_LEAD: Final = _HIT // 4
 _LARGEST_DEBT: Final = _HIT
 _FEWEST_ENTRIES: Final = 32  # that the limits go by, or chance would decide in a tiny cache
@@ -141,6 +142,7 @@ class SelectiveLRU(LRUCache):
         super().__init__(capacity, False, 0.0)
         self._recent: Final = RecentKeys(capacity)
         self._score: i64 = 0
+        self._most_entries: i64 = _FEWEST_ENTRIES  # that it has held at once
         self.table.buckets_per_entry = 4  # so that most misses end at an empty bucket
 
     def resized(self, capacity: i64) -> Shard:
@@ -163,8 +165,9 @@ class SelectiveLRU(LRUCache):
             score -= stake if self._recent.holds(hash) else 0
         elif not self._recent.use(hash, entry.charge):
             score += stake
-        entries = max(self.entries, _FEWEST_ENTRIES)
-        self._score = max(-_LARGEST_DEBT * entries, min(score, _LARGEST_LEAD * entries))
+        self._most_entries = max(self._most_entries, self.entries)
+        lead = _LARGEST_LEAD * max(self.entries, _FEWEST_ENTRIES)
+        self._score = max(-_LARGEST_DEBT * self._most_entries, min(score, lead))
         return entry
 
     def _is_on_trial(self) -> bool:

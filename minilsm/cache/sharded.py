@@ -160,7 +160,7 @@ class ShardedCache(InnerCache):
         return self._shard(hash >> self._shift).pin(key, hash)
 
     def _keep(self, key: bytes, value: object, charge: i64, pin: bool) -> object:
-        if charge > self._capacity > 0:  # it would push everything else out, and then itself
+        if charge > self._capacity:  # it would push everything else out, and then itself
             return None
         hash: i64 = int(hash32(key))
         if not self._shard(hash >> self._shift).admits(hash, charge):

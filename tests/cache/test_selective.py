@@ -66,6 +66,19 @@ def test_it_is_well_above_lru_where_recency_misleads(workload):
     assert hit_ratio(SelectiveCache(CAPACITY), numbers) > exact + 0.05
 
 
+def test_large_blocks_that_pass_through_do_not_make_it_forget_a_loss():
+    def ratio(cache):
+        for cycle in range(40):
+            small = [(key(1000 * cycle + i), 1) for i in range(800)]
+            large = [(b"large" + key(8 * cycle + i // 2), 125) for i in range(16)]
+            for name, charge in 2 * small + large + 3000 * small[-1:]:
+                if cache._fetch(name) is None:
+                    cache._keep(name, name, charge, False)
+        return cache.stats().hit_ratio
+
+    assert ratio(SelectiveCache(1000)) > ratio(ShardedLRUCache(1000, 0)) - 0.02
+
+
 def test_recent_keys_are_nearly_those_of_an_lru_list():
     rng, recent, exact, wrong = random.Random(0), RecentKeys(100_000), OrderedDict(), 0
     for number in zipf(rng, 20_000):
@@ -110,6 +123,12 @@ def test_after_the_trial_a_scan_does_not_push_out_what_was_cached(blocks):
         kept(db, [*range(30), *range(90, 100), *range(90, 100)])
         assert len(list(db.values())) == 100
         assert all(db.explain(key(i)).steps[-1].block_cache_hit for i in range(90, 100))
+
+
+@pytest.mark.parametrize("options", [{"block_cache_size": 0}, {"block_cache": ShardedLRUCache(0)}])
+def test_a_cache_with_no_capacity_is_not_said_to_keep_a_block(blocks, options):
+    with DB.open(blocks, **options) as db:
+        assert kept(db, [1, 1, 1]) == [False] * 3
 
 
 @pytest.mark.parametrize("make", [lambda: ShardedLRUCache(14_000, 0), lambda: PlainCache(10)])

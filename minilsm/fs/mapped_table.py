@@ -20,24 +20,29 @@ WORTH_ADVISING = 1 << 14  # a longer read is announced, or each missing page wou
 _MOST_MAPPINGS = 30_000  # Linux allows a process 65,530, and malloc needs some of them
 
 
-def _address_space() -> int | None:
-    """The process's limit, where that is low enough to be reached."""
+def _has_addresses_for(size: int) -> bool:
+    """Whether half of the process's address space would still be free. False if that is unknown."""
+    limit = None if sys.maxsize > 1 << 32 else 1 << 31
     if sys.platform != "win32":
-        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if limit != resource.RLIM_INFINITY:
-            return limit
-    return None if sys.maxsize > 1 << 32 else 1 << 31
+        soft_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        limit = limit if soft_limit == resource.RLIM_INFINITY else soft_limit
+    if limit is None:
+        return True
+    try:
+        with open("/proc/self/statm", "rb") as statm:
+            used = int(statm.read().split()[0]) * mmap.PAGESIZE
+    except OSError:
+        return False
+    return used + size <= limit // 2
 
 
-def _map(descriptor: Descriptor) -> mmap.mmap | None:
+def _map(descriptor: Descriptor, size: int) -> mmap.mmap | None:
     """None if the file cannot be mapped, or if that would leave the program short of addresses."""
-    if descriptors_held() >= _MOST_MAPPINGS:
+    if descriptors_held() >= _MOST_MAPPINGS or not _has_addresses_for(size):
         return None
     try:
         mapping = mmap.mmap(descriptor.fd, 0, access=mmap.ACCESS_READ)
-        if limit := _address_space():
-            mmap.mmap(-1, limit // 2, access=mmap.ACCESS_READ).close()  # half must still be free
-    except (OSError, ValueError, OverflowError):  # the last two for an empty or a huge file
+    except (OSError, ValueError):  # the latter for an empty file
         return None
     count_descriptor(mapping)
     if sys.platform != "win32":
@@ -76,6 +81,6 @@ class MappedFile(PooledFile):
             _will_need(mapping, offset, size)
 
     def _keep(self, descriptor: Descriptor) -> None:
-        self.mapping = _map(descriptor)
+        self.mapping = _map(descriptor, self.size())
         if self.mapping is None:
             self.descriptor = descriptor

@@ -77,12 +77,15 @@ def test_mapping_leaves_the_program_some_of_its_address_space(path):
         db.load((key(i), bytes(1 << 20)) for i in range(150))
     script = """if True:
         import resource, sys, minilsm
-        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-        resource.setrlimit(resource.RLIMIT_AS, (used + (120 << 20), resource.RLIM_INFINITY))
+        def status(name):
+            return int(open("/proc/self/status").read().split(name + ":")[1].split()[0]) << 10
+        limit = 2 * (status("VmSize") + (60 << 20))
+        resource.setrlimit(resource.RLIMIT_AS, (limit, resource.RLIM_INFINITY))
         with minilsm.DB.open(sys.argv[1], read_only=True, mmap=True) as db:
-            print(sum(map(len, db.values())) >> 20, len(bytearray(40 << 20)) >> 20)
+            print(sum(map(len, db.values())) >> 20, ".ldb" in open("/proc/self/maps").read())
+        print(status("VmPeak") < limit // 2 + (30 << 20))  # not for a moment, either
     """
-    assert run_script(script, path).split() == ["150", "40"]
+    assert run_script(script, path).split() == ["150", "True", "True"]
 
 
 @pytest.mark.parametrize("size", [0, 100])

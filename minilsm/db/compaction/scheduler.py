@@ -19,7 +19,7 @@ from minilsm.db.compaction.faults import refusal, set_aside
 from minilsm.db.compaction.gather import GATHER
 from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_HERE, UNLIMITED, MergeJob, Output
 from minilsm.db.compaction.manual import ManualCompaction
-from minilsm.db.compaction.picker import LEVEL0_LIMIT, Picker
+from minilsm.db.compaction.picker import LEVEL0_LIMIT, LEVEL0_TRIGGER, Picker
 from minilsm.db.compaction.plan import Compaction, key_range, overlap_below
 from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
@@ -129,8 +129,18 @@ class Scheduler:
         job = self._job
         if job is None:
             return 0
-        passed = sum([int(it.bytes_passed()) for it in self._inputs])
+        passed = self._bytes_passed()
         return int(job.work) * (int(self._input_size) - passed) // passed if passed else 0
+
+    def is_crowded(self) -> bool:
+        """Whether level 0 is filling up behind more merging than a slice of the smallest tables."""
+        options = self._store.options
+        if self._job is None or len(self.versions.current.levels[0]) <= LEVEL0_TRIGGER:
+            return False
+        return self._input_size - self._bytes_passed() > options.slice_size(options.max_file_size)
+
+    def _bytes_passed(self) -> int:
+        return sum([int(it.bytes_passed()) for it in self._inputs])
 
     def room_left(self) -> i64:
         """How many bytes may be written before it should have ended. It is never 0."""
@@ -143,17 +153,11 @@ class Scheduler:
     def run(self, plan: Compaction) -> None:
         """Carry out a plan at once. No other may be under way."""
         self._start(plan, None)
-        self.finish_compaction()
-
-    def finish_compaction(self) -> None:
-        while self._job is not None:
+        while self.is_compacting():
             self.step(UNLIMITED, once=True)
 
-    def range_under_way(self) -> tuple[bytes, bytes] | None:
-        """The first and last key of the compaction that is running."""
-        if self._job is None or self._plan is None:
-            return None
-        return key_range(self._plan.files(), self._store.order)
+    def is_compacting(self) -> bool:
+        return self._job is not None
 
     def step(self, budget: i64, manual: ManualCompaction | None = None, once: bool = False) -> bool:
         """Do about `budget` bytes of work, or with `once` one job. False if there was no more."""

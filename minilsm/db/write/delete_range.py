@@ -19,6 +19,7 @@ def delete_range(
     source: Readable, writer: Writer, start: bytes | None, stop: bytes | None, prefix: bytes | None
 ) -> int:
     """Other writers wait, so the range is empty at the moment of the commit."""
+    writer.keep_level0_open()
     turn = Turn(writer.turns, True)
     try:
         writer.begin(turn)

@@ -26,6 +26,7 @@ from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
 from minilsm.db.version.edit import NUM_LEVELS, FileMeta
 from minilsm.db.version.version import SortedRun
+from minilsm.db.write.turns import is_committing
 from minilsm.db.write.writer import Writer, check_sequence
 from minilsm.fairness import pause
 from minilsm.keys import make_tag
@@ -132,6 +133,7 @@ class Load:
             self._writer.write(b"", None, Batch(), True)
             return
         if self._first == 0 and self._chunk.size <= self._store.options.write_buffer_size:
+            self._writer.keep_level0_open()
             self._writer.in_turn(lambda: self._writer.locked(self._commit_small))
             return
         final = self._final
@@ -146,7 +148,9 @@ class Load:
             sources = [self._read(run) for _, run in self._runs]
             files = self._write([last, *sources], self._new_output(False))
         self._chunk = MemTable(self._order, 0, 0)
-        self._writer.in_turn(lambda: self._writer.locked(lambda: self._commit_tables(files)))
+        step = partial(self._step_towards_commit, files)
+        while self._writer.in_turn(partial(self._writer.one_of_many, step)):
+            pass
 
     def _next_sequence(self) -> i64:
         if self._first == 0:
@@ -258,6 +262,19 @@ class Load:
         self._outputs.append(output)
         scheduler.add_loaded(0, self._write([entries], output), sequence)
 
+    def _step_towards_commit(self, files: list[FileMeta]) -> bool:
+        """Return whether another step is needed.
+
+        A compaction that is under way may be long, so it is ended in steps with other writes in
+        between. If they are shut out for the whole call, the tables go to level 0 instead.
+        """
+        writer = self._writer
+        if not is_committing(writer.turns) and writer.step_compaction():
+            if writer.scheduler.is_compacting():
+                return True
+        self._commit_tables(files)
+        return False
+
     def _commit_tables(self, files: list[FileMeta]) -> None:
         sequence = self._begin_commit(files[0].smallest)
         level = self._clear_a_level(files[0].smallest, files[-1].largest)
@@ -270,20 +287,19 @@ class Load:
         self._writer.scheduler.add_loaded(level, files, self._last)
 
     def _clear_a_level(self, low: bytes, high: bytes) -> int:
-        """The deepest level above all tables with keys in the range; 0 if damage is in the way."""
-        scheduler, order = self._writer.scheduler, self._order
-        busy = scheduler.range_under_way()
-        if busy and order.compare(busy[0], high) <= 0 and order.compare(low, busy[1]) <= 0:
-            scheduler.finish_compaction()  # its output might span the range
+        """The deepest level above all tables with keys in the range.
+
+        It is 0 if damage is in the way, or a compaction, whose output might span the range.
+        """
+        scheduler = self._writer.scheduler
+        if scheduler.is_compacting():
+            return 0
         scheduler.forgive()
         while True:
             version, picker = scheduler.versions.current, scheduler.picker
             taken = [it for it in range(NUM_LEVELS) if version.overlapping(it, low, high)]
             if not taken or taken[0] > 1:
                 return taken[0] - 1 if taken else max([1, *used_levels(version)])
-            if scheduler.range_under_way():
-                scheduler.finish_compaction()
-                continue
             plan: Compaction | None
             if taken[0] == 0:
                 plan = picker.down("load", version, 0, version.overlapping(0, low, high), True)

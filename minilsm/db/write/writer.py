@@ -33,6 +33,7 @@ from minilsm.mutex import Mutex
 _T = TypeVar("_T")
 
 _IDLE_STEP: Final = 1 << 17
+_LONG_STEP: Final = 1 << 20
 
 
 def check_sequence(last: i64) -> None:
@@ -117,17 +118,18 @@ class Writer:
             self.emit()
         return True
 
-    def in_turn(self, action: Callable[[], object]) -> None:
+    def in_turn(self, action: Callable[[], _T]) -> _T:
         """Call it with no transaction open, or for the one that this thread is committing."""
         turn = Turn(self.turns, False)
         try:
             if not is_committing(self.turns):
                 turn.wait(self.store)
-            action()
+            result = action()
         finally:
             self.turns.pop(turn, None)
             turn.wake_next()
         self.emit()
+        return result
 
     def emit(self) -> None:
         """Log the messages, but not in a turn: a handler may be waiting for it to end."""
@@ -140,7 +142,24 @@ class Writer:
         self.locked(self.scheduler.publish_if_behind)
 
     def flush(self) -> None:
+        self.keep_level0_open()
         self.locked(self._flush)
+
+    def keep_level0_open(self) -> None:
+        """For a call that adds a table to level 0, and has not paid for it as writes do.
+
+        If level 0 filled up behind a long compaction, the next put would wait for all the rest.
+        """
+        while self.one_of_many(self._step_if_crowded):
+            pass
+
+    def one_of_many(self, step: Callable[[], bool]) -> bool:
+        """locked(), for a loop of steps between which other writers get in."""
+        arrivals = self.arrivals
+        more = self.locked(step)
+        if self.arrivals > arrivals + 1:
+            time.sleep(0.001)  # the lock is not fair: let the writer that is waiting have it
+        return more
 
     def compact(
         self, low: bytes | None, high: bytes | None, progress: Callable[[int, int], object] | None
@@ -153,12 +172,9 @@ class Writer:
         start = scheduler.bytes_compacted()
         more = True
         while more:
-            arrivals = self.arrivals
-            more = self.locked(lambda: scheduler.step(8 * _IDLE_STEP, manual))
+            more = self.one_of_many(lambda: scheduler.step(_LONG_STEP, manual))
             if progress is not None:
                 progress(min(scheduler.bytes_compacted() - start, total) if more else total, total)
-            if self.arrivals > arrivals + 1:
-                time.sleep(0.001)  # the lock is not fair: let the writer that is waiting have it
 
     def release_tables(self, numbers: list[int]) -> None:
         """A load has ended. Those of its tables that were not committed are removed."""
@@ -193,6 +209,13 @@ class Writer:
         """No nested function: compiled, that is a cycle, which would keep old tables alive."""
         self.store.current_view()
         return action()
+
+    def step_compaction(self) -> bool:
+        """Take a step towards the end of the compaction under way. False if there is none."""
+        return self.scheduler.is_compacting() and self.scheduler.step(_LONG_STEP, once=True)
+
+    def _step_if_crowded(self) -> bool:
+        return self.scheduler.is_crowded() and self.step_compaction()
 
     def _trim_log(self) -> None:
         if not self._closed:

@@ -4,8 +4,10 @@ import random
 
 import pytest
 
+import minilsm
 from minilsm import DB, Comparator
 from minilsm.db.options import Options
+from minilsm.db.write.writer import Writer
 
 from support.stores import contents, key, tables_by_level
 
@@ -90,6 +92,44 @@ def test_no_put_waits_for_a_whole_merge_of_the_larger_tables(disk):
             return max(counts)
 
     assert most_work_of_a_put("growing") < 1.25 * most_work_of_a_put("fixed", max_file_size=1024)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("call", ["load", "small load", "flush", "delete_range"])
+def test_no_other_call_holds_the_lock_for_a_whole_merge(disk, call, monkeypatch):
+    """A put on another thread would wait for as long."""
+    if minilsm.COMPILED:
+        pytest.skip("compiled methods and constants cannot be replaced")
+    monkeypatch.setattr("minilsm.db.write.writer._LONG_STEP", 512)
+    counts, holding = [0], Writer._holding
+
+    def counted(*args):
+        counts.append(0)
+        return holding(*args)
+
+    def compare(a, b):
+        counts[-1] += 1
+        return (a > b) - (a < b)
+
+    calls = {
+        "load": lambda db, i: db.load((key(n), bytes(100)) for n in range(i, 9000, 300)),
+        "small load": lambda db, i: db.load({key(0): b"", key(9000): b""}),
+        "flush": lambda db, i: (db.update({key(0): b"", key(9000): b""}), db.flush()),
+        "delete_range": lambda db, i: db.delete_range(key(500 * i), key(500 * i + 200)),
+    }
+    with DB.open(disk.root / "db", **SMALL, comparator=Comparator("c", compare)) as db:
+        scheduler = db._writable().scheduler
+        for item in pairs(12_000, True).items():
+            db.put(*item)
+            if scheduler.is_compacting() and scheduler._plan.size() > 400_000:
+                break
+        else:
+            pytest.fail("no long merge was started")
+        counts[:] = [0]
+        monkeypatch.setattr(Writer, "_holding", counted)
+        for i in range(14):
+            calls[call](db, i)
+        assert max(counts) < sum(counts) / 4
 
 
 def test_the_real_sizes(monkeypatch):

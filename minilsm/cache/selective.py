@@ -42,7 +42,8 @@ _FEWEST_ENTRIES: Final = 32  # that the limits go by, or chance would decide in 
 _TRIAL_SAMPLE: Final = 6
 
 _EPOCHS_PER_CAPACITY: Final = 64
-_RING: Final = 128  # epochs whose charge is remembered
+_RING: Final = 256  # epochs whose charge is remembered
+_SPARE_EPOCHS: Final = _RING - _EPOCHS_PER_CAPACITY - 2  # the rest are enough for new keys
 _EPOCH_MASK: Final = (1 << 31) - 1  # a slot is epoch << 32 | hash, and epoch numbers wrap
 _BUCKET: Final = 8
 _SLOTS_PER_KEY: Final = 4  # with so many, one key in a thousand is pushed out early
@@ -57,15 +58,17 @@ def _bucket(slots: vec[i64], hash: i64) -> i64:
 class RecentKeys:
     """Tells which keys an exact LRU cache would hold, without keeping its list.
 
-    Time is cut into *epochs*. An epoch ends when new keys have brought in 1/64 of the capacity.
-    Each key has the number of the epoch in which it was last used, and each epoch has the total
-    charge of those keys. An LRU cache would hold the newest epochs that add up to the capacity:
+    Time is cut into *epochs*. Each key has the number of the epoch in which it was last used, and
+    each epoch has the total charge of those keys. It ends when that is 1/64 of the capacity. An LRU
+    cache would hold the newest epochs that add up to the capacity:
 
         epoch     ...  57   58   59  |  60   61   62   63
-        charge    ...   2    1    2  |   1    2    1   60        capacity = 64
+        charge    ...   1    0    1  |   1    0    1    1        if 3 were the capacity
                            evicted   |   held
 
     Whole epochs are counted, so a key may be taken for held a little too long, but not too briefly.
+    Hits empty old epochs without evicting any. So once the list of epochs is long, an epoch ends
+    only when new keys have brought in 1/64 of the capacity. That keeps the list within the ring.
 
     A key is known by a hash of 32 bits. The hashes are in a table with buckets of eight slots. A
     new key takes the slot of the bucket's oldest, so nothing has to be removed. The table doubles
@@ -99,7 +102,9 @@ class RecentKeys:
                 place = self._place(hash)
         self._slots[place] = self._epoch << 32 | hash
         self._charges[self._epoch & (_RING - 1)] += charge
-        if self._arrived > self._capacity // _EPOCHS_PER_CAPACITY:
+        total = self._charges[self._epoch & (_RING - 1)]
+        counted = total if self._held < _SPARE_EPOCHS else self._arrived
+        if counted > self._capacity // _EPOCHS_PER_CAPACITY:
             self._start_epoch()
         return was_held
 

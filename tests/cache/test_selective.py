@@ -8,7 +8,8 @@ import pytest
 
 from minilsm import DB
 from minilsm.cache import ShardedLRUCache
-from minilsm.cache.selective import RecentKeys, SelectiveCache
+from minilsm.cache.curve import Curve
+from minilsm.cache.selective import RecentKeys, SelectiveCache, SelectiveLRU
 from minilsm.coding import hash32
 
 from support.plain_cache import PlainCache
@@ -58,7 +59,13 @@ def test_it_is_never_far_below_lru(name):
 
 
 @pytest.mark.parametrize(
-    "workload", [zipf, lambda rng: [i % 300 for i in range(LOOKUPS)]], ids=["zipf", "loop"]
+    "workload",
+    [
+        zipf,
+        lambda rng: [i % 300 for i in range(LOOKUPS)],
+        lambda rng: [i % (190 if i < 5000 else 240) for i in range(LOOKUPS)],
+    ],
+    ids=["zipf", "loop", "a loop that outgrows the cache"],
 )
 def test_it_is_well_above_lru_where_recency_misleads(workload):
     numbers = workload(random.Random(0))
@@ -77,6 +84,14 @@ def test_large_blocks_that_pass_through_do_not_make_it_forget_a_loss():
         return cache.stats().hit_ratio
 
     assert ratio(SelectiveCache(1000)) > ratio(ShardedLRUCache(1000, 0)) - 0.02
+
+
+@pytest.mark.parametrize("blocks", [2100, 2200, 2500, 3000])
+def test_its_curve_is_right_for_a_loop_a_little_larger_than_the_cache(blocks):
+    curve = Curve(SelectiveLRU(0), 1900, 128)
+    for i in range(200_000):
+        curve.access(i % blocks * 0x9E3779B9 & 0xFFFFFFFF, 1, True)
+    assert dict(curve.points())[1900] == pytest.approx(1900 / blocks, abs=0.05)
 
 
 def test_recent_keys_are_nearly_those_of_an_lru_list():

@@ -9,7 +9,7 @@ from mypy_extensions import i64, mypyc_attr
 
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.read.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
-from minilsm.db.read.many import ManyKeys
+from minilsm.db.read.many import look_up_many
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.store import Lease, Moment, Store
 from minilsm.db.read.view import View
@@ -53,15 +53,12 @@ class Readable:
         view = self._view()
         sequence, fills = self._sequence(view), bool(fill_cache)
         positions = sorted_positions(asked, len(asked), self._store.order)
-        group = ManyKeys(view, [asked[it] for it in positions])
+        lookups = [Lookup(asked[it], sequence, fills) for it in positions]
+        look_up_many(view, lookups)
         values = [default] * len(asked)
-        for position in positions:
-            lookup = Lookup(asked[position], sequence, fills)
-            lookup.group = group
-            self._look_up(view, lookup)
-            if lookup.value is not None:
-                values[position] = lookup.value
-            group.position += 1
+        for index in range(len(lookups)):
+            if (value := lookups[index].value) is not None:
+                values[positions[index]] = value
         return values
 
     def __getitem__(self, key: Data) -> bytes:

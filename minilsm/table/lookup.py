@@ -33,11 +33,11 @@ class Trace(Protocol):
 
 
 class LookupGroup:
-    """What the lookups of one get_many share: the block that each run of tables gave last."""
+    """What the lookups of one get_many share: the block that was searched last."""
 
-    def __init__(self, runs: int) -> None:
-        self.cache_keys: Final = [b""] * runs
-        self.blocks: Final[list[object]] = [None] * runs
+    def __init__(self) -> None:
+        self.cache_key = b""
+        self.block: object = None
 
     def before_read(self, file: fs.PooledFile, offset: i64) -> None:
         """A lookup is about to read a block that is not in the block cache."""
@@ -61,6 +61,5 @@ class Lookup:
         self.tag: i64 = 0  # of `value`, if a table gave it
         self.may_use_rows = False  # it wants a table's newest entry, and not that entry's tag
         self.group: LookupGroup | None = None
-        self.run: i64 = 0  # which of its version's runs is being asked
         self.blocks_read: i64 = 0
         self.trace: Trace | None = None

@@ -197,12 +197,12 @@ class Table:
 
     def _search(self, handle: BlockHandle, lookup: Lookup) -> bool:
         group = lookup.group
-        if group is not None and group.cache_keys[lookup.run] == handle.cache_key:
-            block = cast(Block, group.blocks[lookup.run])
+        if group is not None and group.cache_key == handle.cache_key:
+            block = cast(Block, group.block)
         else:
             block = self._block(handle, lookup)
             if group is not None:
-                group.cache_keys[lookup.run], group.blocks[lookup.run] = handle.cache_key, block
+                group.cache_key, group.block = handle.cache_key, block
         try:
             if isinstance(block, bytes):
                 return search_block(block, lookup, self.order)

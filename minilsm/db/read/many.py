@@ -1,43 +1,69 @@
-"""What get_many adds to a row of ordinary lookups.
+"""Looking up many keys at once: one run of tables after another, and in each in key order.
 
-The keys are looked up in order, so those that share a block follow one another, and the block is
-read once. If the blocks are not in memory, the operating system is told of all that will be needed,
-so that a disk works on many at a time. That costs a system call for each block, so it is done only
-once a probe has found one that is not in memory.
+Keys that share a block then follow one another, and the block is read once. If the blocks are not
+in memory, the operating system is told of all that will be needed from the run, so that a disk
+works on many at a time. That costs a system call for each block, so it is done only once a probe
+has found one that is not in memory.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import partial
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.coding import hash32
 from minilsm.db.read.view import View
 from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.version import SortedRun
 from minilsm.errors import Error
 from minilsm.table.format import TRAILER_SIZE
-from minilsm.table.lookup import LookupGroup
+from minilsm.table.lookup import Lookup, LookupGroup
+from minilsm.table.reader import Table
 
 _FIRST_PROBES: Final = 4  # each of the first reads is probed, and after them
 _READS_PER_PROBE: Final = 32
 _KEYS_ANNOUNCED: Final = 4096  # at a time
 
 
+def look_up_many(view: View, lookups: list[Lookup]) -> None:
+    """The keys of `lookups` ascend."""
+    memtable, immutable = view.memtable, view.immutable
+    lookups = [it for it in lookups if not memtable.get(it)]
+    if immutable is not None:
+        lookups = [it for it in lookups if not immutable.get(it)]
+    for run in view.version.runs:
+        lookups = _RunReader(view, run, lookups).read()
+
+
 @final
-class ManyKeys(LookupGroup):
-    def __init__(self, view: View, keys: list[bytes]) -> None:
-        """`keys` ascend."""
-        super().__init__(len(view.version.runs))
-        self.position: i64 = 0  # of the key that is being looked up
+class _RunReader(LookupGroup):
+    def __init__(self, view: View, run: SortedRun, lookups: list[Lookup]) -> None:
+        super().__init__()
         self._view: Final = view
-        self._keys: Final = keys
+        self._run: Final = run
+        self._lookups: Final = lookups
+        self._position: i64 = 0  # of the lookup that is being served
         self._reads: i64 = 0
-        self._announced: i64 = 0  # the keys before this position
+        self._announced: i64 = 0  # the lookups before this position
+
+    def read(self) -> list[Lookup]:
+        """Return the lookups that the run does not answer."""
+        unanswered = []
+        for lookup in self._lookups:
+            lookup.group = self
+            try:
+                if not self._view.version.get_from(self._run, lookup, self._view.tables):
+                    unanswered.append(lookup)
+            finally:
+                lookup.group = None  # it would be a cycle that the collector cannot see
+            self._position += 1
+        return unanswered
 
     def before_read(self, file: fs.PooledFile, offset: i64) -> None:
-        if self._announced <= self.position < len(self._keys) - 1:
+        if self._announced <= self._position < len(self._lookups) - 1:
             self._reads += 1
             if self._reads <= _FIRST_PROBES or self._reads % _READS_PER_PROBE == 0:
                 if not file.is_in_memory(offset):
@@ -45,37 +71,27 @@ class ManyKeys(LookupGroup):
 
     def _announce_next_keys(self) -> None:
         """No further than their tables stay in the table cache until they are read."""
-        most_tables = self._view.tables.capacity // 2
-        last_offsets: dict[FileMeta, int] = {}
-        self._reads, self._announced = 0, self.position
-        for key in self._keys[self.position : self.position + _KEYS_ANNOUNCED]:
-            self._announced += 1
-            for run in self._view.version.runs:
-                index = run.largest.find(key)
-                if run.covers(index, key) and self._announce(run.files[index], key, last_offsets):
+        run, most_tables = self._run, self._view.tables.capacity // 2
+        by_file: dict[FileMeta, list[Lookup]] = {}
+        self._reads, self._announced = 0, self._position
+        for lookup in self._lookups[self._position : self._position + _KEYS_ANNOUNCED]:
+            index = run.largest.find(lookup.key)
+            if run.covers(index, lookup.key):
+                if run.files[index] not in by_file and len(by_file) == most_tables:
                     break
-            if len(last_offsets) >= most_tables:
-                return
+                by_file.setdefault(run.files[index], []).append(lookup)
+            self._announced += 1
+        for file, lookups in by_file.items():
+            with suppress(Error):  # the lookups meet it too
+                self._view.tables.with_table(file, partial(_announce, lookups))
 
-    def _announce(self, file: FileMeta, key: bytes, last_offsets: dict[FileMeta, int]) -> bool:
-        """Return whether a filter says that the key is probably in this table."""
-        tables, last = self._view.tables, last_offsets.setdefault(file, -1)
-        handle = None
-        try:
-            handle = tables.find_table(file)
-            table = tables.table(handle)
-            number = table.find(key)
-            if number == table.index.count:
-                return False
+
+def _announce(lookups: list[Lookup], table: Table) -> None:
+    last: i64 = -1
+    for lookup in lookups:
+        number = table.find(lookup.key)
+        if last < number < table.index.count:
             offset, size = table.index.extent(number)
-            if table.filter is not None and not table.filter.may_contain(offset, hash32(key)):
-                return False
-            if offset != last:
-                last_offsets[file] = offset
+            if table.filter is None or table.filter.may_contain(offset, lookup.hash):
                 table.file.will_need(offset, size + TRAILER_SIZE)
-            return table.filter is not None
-        except Error:  # if a lookup needs this table, it meets the error too
-            return False
-        finally:
-            if handle is not None:
-                tables.release(handle)
+                last = number

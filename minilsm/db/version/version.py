@@ -37,7 +37,7 @@ class SortedRun:
         self.counted: i64 = 0
         self.entries: i64 = 0
         self.deletions: i64 = 0
-        self.no_rows_below: i64 = 0  # a table size: see compaction/gather.py
+        self.no_rows_below: i64 = 0  # a size of small tables: see compaction/gather.py
 
     def count_entries(self) -> FileMeta | None:
         """Add up the files' entries and deletions, up to the first file whose are unknown."""
@@ -124,37 +124,38 @@ class Version:
 
     def get(self, lookup: Lookup, tables: TableCache) -> bool:
         """Ask the level-0 files that may have the key, newest first, then one file a level."""
-        key = lookup.key
-        wasted: FileMeta | None = None  # the first file whose block was read in vain
-        wasted_level: i64 = 0
-        sees_all = lookup.max_tag >> 8 >= self.last_sequence
-        for position in range(len(self.runs)):
-            run, lookup.run = self.runs[position], position
-            index = run.largest.find(key)
-            while run.covers(index, key):  # twice only where the key straddles two files
-                file = run.files[index]
-                if lookup.trace is not None:
-                    lookup.trace.ask("table", run.level, file.number)
-                unordered = run.level == 0 and file.number < self.unordered_below
-                lookup.may_use_rows = sees_all and not unordered
-                if tables.get(file, lookup):
-                    if unordered:
-                        self._prefer_newer(file, lookup, tables)
-                    if wasted is not None:
-                        self._charge_seek(wasted_level, wasted)
-                    return True
-                if wasted is None and lookup.blocks_read > 0:
-                    wasted, wasted_level = file, run.level
-                index += 1
+        wasted: SortedRun | None = None  # the first run in which a block was read in vain
+        for run in self.runs:
+            if self.get_from(run, lookup, tables):
+                if wasted is not None:
+                    self._charge_seek(wasted, lookup.key)
+                return True
+            if wasted is None and lookup.blocks_read > 0:
+                wasted = run
         if wasted is not None and lookup.blocks_read > 1:
-            self._charge_seek(wasted_level, wasted)
+            self._charge_seek(wasted, lookup.key)
+        return False
+
+    def get_from(self, run: SortedRun, lookup: Lookup, tables: TableCache) -> bool:
+        """Ask one run. The runs before it must have had no entry for the key."""
+        index = run.largest.find(lookup.key)
+        while run.covers(index, lookup.key):  # twice only where the key straddles two files
+            file = run.files[index]
+            if lookup.trace is not None:
+                lookup.trace.ask("table", run.level, file.number)
+            unordered = run.level == 0 and file.number < self.unordered_below
+            lookup.may_use_rows = lookup.max_tag >> 8 >= self.last_sequence and not unordered
+            if tables.get(file, lookup):
+                if unordered:
+                    self._prefer_newer(file, lookup, tables)
+                return True
+            index += 1
         return False
 
     def _prefer_newer(self, answered: FileMeta, lookup: Lookup, tables: TableCache) -> None:
         """Ask the rest of level 0 too, and keep the newest answer."""
         tag, value, key = lookup.tag, lookup.value, lookup.key
-        for position in range(len(self.runs)):
-            run, lookup.run = self.runs[position], position
+        for run in self.runs:
             file = run.files[0]
             if run.level == 0 and file.number < answered.number:
                 if run.covers(run.largest.find(key), key):
@@ -174,20 +175,20 @@ class Version:
 
     def note_seek(self, key: bytes) -> None:
         """An iterator's seek reads a block of every file around `key`, filters or no filters."""
-        first: FileMeta | None = None
-        level: i64 = 0
+        first: SortedRun | None = None
         for run in self.runs:
-            index = run.largest.find(key)
-            if run.covers(index, key):
+            if run.covers(run.largest.find(key), key):
                 if first is not None:
-                    self._charge_seek(level, first)
+                    self._charge_seek(first, key)
                     return
-                first, level = run.files[index], run.level
+                first = run
 
-    def _charge_seek(self, level: i64, file: FileMeta) -> None:
+    def _charge_seek(self, run: SortedRun, key: bytes) -> None:
+        """Charge the run's file that covers `key`."""
+        file = run.files[run.largest.find(key)]
         file.allowed_seeks -= 1
-        if file.allowed_seeks <= 0 and self.seek_victim is None and level < NUM_LEVELS - 1:
-            self.seek_victim = (level, file)
+        if file.allowed_seeks <= 0 and self.seek_victim is None and run.level < NUM_LEVELS - 1:
+            self.seek_victim = (run.level, file)
 
     def files(self) -> list[FileMeta]:
         return [file for run in self.runs for file in run.files]

@@ -8,7 +8,7 @@ import pytest
 
 from minilsm import DB, fs
 
-from support.stores import fill, key
+from support.stores import fill, key, tables_by_level
 
 pytestmark = pytest.mark.usefixtures("no_helper")
 
@@ -33,6 +33,21 @@ def events(monkeypatch):
         os, "pread", lambda f, n, at: found.append(("read", f, at)) or pread(f, n, at)
     )
     return found
+
+
+def test_each_table_is_opened_once_with_more_runs_than_the_table_cache_holds(path):
+    with DB.open(path, max_file_size=1024, compression=None) as db:
+        db.load((key(i), bytes(300)) for i in range(1400))
+        db.compact()
+        for run in range(7):
+            db.update((key(i), bytes(300)) for i in range(run, 700, 70))
+            db.flush()
+        assert tables_by_level(db)[0] == 7
+    with DB.open(path, read_only=True, max_open_files=16) as db:
+        assert db.get_many(map(key, range(700))) == [bytes(300)] * 700
+        stats = db.stats().table_cache
+        assert stats.misses <= sum(tables_by_level(db))
+        assert (stats.pinned_usage, stats.usage) == (0, 6)
 
 
 def test_answers_come_in_the_order_asked(db):
@@ -74,6 +89,17 @@ def test_without_rwf_nowait_the_advice_is_given_only_if_the_disk_is_read(
     with DB.open(path) as db:
         assert db.get_many(model) == list(model.values())
     assert bool(advice) == on_disk
+
+
+@pytest.mark.parametrize("newest", ["memtable", "table"])
+def test_no_block_is_asked_for_whose_keys_a_newer_source_has(path, events, newest):
+    with DB.open(path, bloom_bits_per_key=0, compression=None) as db:
+        db.load((key(i), bytes(5000)) for i in range(100))
+        db.update((key(i), b"new") for i in range(3, 100))
+        if newest == "table":
+            db.flush()
+        assert db.get_many(map(key, range(100))) == [bytes(5000)] * 3 + [b"new"] * 97
+    assert [it[0] for it in events].count("advise") == 3 + (newest == "table")
 
 
 def test_blocks_in_memory_cost_no_advice(path, model, events, monkeypatch):

@@ -27,7 +27,6 @@ DEFAULT_CACHE_SIZE = 8 * _MIB
 _TABLES_PER_DATABASE = 128
 _SMALLEST_TABLE = 2 * _MIB
 _LARGEST_TABLE = 128 * _MIB
-SMALL_TABLES_PER_TABLE = 4
 
 
 class OpenOptions(TypedDict, total=False):
@@ -128,9 +127,11 @@ class Options:
         """The bytes of tables that one compaction takes, when whole levels are merged."""
         return max(48 * self.max_file_size, 24 * self.write_buffer_size, 6 * table_size)
 
-    def has_too_many_tables(self, count: int) -> bool:
-        most = SMALL_TABLES_PER_TABLE * _TABLES_PER_DATABASE
-        return count > most and "max_file_size" not in self.given
+    def tables_to_gather(self, count: int) -> int:
+        """The fewest small tables to merge into one, in a database of `count`. 0 means none."""
+        if "max_file_size" in self.given or count <= 4 * _TABLES_PER_DATABASE:
+            return 0
+        return 4 if count <= 6 * _TABLES_PER_DATABASE else 2
 
     def new_block_cache(self) -> Cache:
         if self.block_cache is not None:

@@ -2,7 +2,8 @@
 
 A compaction writes tables of a size that suits the database as it is then. But writes in key order
 are never compacted: each flushed table is moved down as it is. So while there are too many tables,
-neighbours that are each under a quarter of the present size are merged into one.
+neighbours that are each under a quarter of the present size are merged into one. If that is not
+enough, so are those under half of it.
 
 Tables that another program wrote are left as they are.
 """
@@ -14,7 +15,7 @@ from typing import Final
 from mypy_extensions import i64
 
 from minilsm.db.compaction.plan import Compaction, closure, overlap_below
-from minilsm.db.options import SMALL_TABLES_PER_TABLE, Options
+from minilsm.db.options import Options
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun, Version, total_size
 
@@ -22,34 +23,46 @@ GATHER: Final = "small tables"  # the reason of a compaction that makes one tabl
 
 
 def by_table_count(version: Version, options: Options) -> Compaction | None:
-    if not options.has_too_many_tables(sum([len(files) for files in version.levels])):
+    fewest = options.tables_to_gather(sum([len(files) for files in version.levels]))
+    if fewest == 0:
         return None
     size = options.table_size(sum(version.sizes))
+    small, most_overlap = size // fewest, options.most_overlap(size)
     for run in reversed(version.runs):
-        for row in _rows(run, size, version.unordered_below) if run.level > 0 else []:
-            plan = Compaction(GATHER, run.level, closure(version, run.level, row))
-            below = overlap_below(version, run.level, row[0].smallest, row[-1].largest)
-            if not plan.faulty() and total_size(below) <= options.most_overlap(size):
-                return plan
+        if run.level > 0 and small >= run.no_rows_below:
+            for row in _rows(version, run, small, size, most_overlap):
+                if len(row) >= fewest:
+                    plan = Compaction(GATHER, run.level, closure(version, run.level, row))
+                    if not plan.faulty():
+                        return plan
+            # A run never changes, so look again only once tables are an eighth larger.
+            run.no_rows_below = small + small // 8
     return None
 
 
-def _rows(run: SortedRun, table_size: i64, first_own_number: i64) -> list[list[FileMeta]]:
-    """The rows of small neighbours that would make a table of nearly `table_size`."""
-    if table_size < run.no_rows_below:
-        return []
-    small = table_size // SMALL_TABLES_PER_TABLE
+def _rows(
+    version: Version, run: SortedRun, small: i64, table_size: i64, most_overlap: i64
+) -> list[list[FileMeta]]:
+    """The rows of small neighbours that can grow no longer.
+
+    A row ends when it would nearly fill a table, at a table that is not small or not ours, and
+    where it would overlap too much of the level below.
+    """
     rows = []
-    start: i64 = 0
+    row: list[FileMeta] = []
     total: i64 = 0
-    for index in range(len(run.files)):
-        file = run.files[index]
-        total += file.size
-        if file.size > small or file.number < first_own_number:
-            start, total = index + 1, 0
-        elif total > table_size - small:
-            rows.append(run.files[start : index + 1])
-            start, total = index + 1, 0
-    if not rows:  # a run never changes, so look again only once tables are an eighth larger
-        run.no_rows_below = table_size + table_size // 8
-    return rows
+    for file in run.files:
+        is_small = file.size <= small and file.number >= version.unordered_below
+        if row:
+            is_over = not is_small or total > table_size - small
+            if is_over or _overlap(version, run, row[0], file) > most_overlap:
+                rows.append(row)
+                row, total = [], 0
+        if is_small:
+            row.append(file)
+            total += file.size
+    return [*rows, row] if total > table_size - small else rows
+
+
+def _overlap(version: Version, run: SortedRun, first: FileMeta, last: FileMeta) -> i64:
+    return total_size(overlap_below(version, run.level, first.smallest, last.largest))

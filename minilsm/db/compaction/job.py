@@ -70,7 +70,8 @@ class Output:
         self._size_limit: i64 = UNLIMITED  # of the table being written,
         self._next_sync: i64 = 0  # and its size at which to sync it again
         self._most_overlap: Final = most_overlap
-        self._ahead: Final = next_level[::-1] if next_level else []  # the nearest is last
+        # Its tables' last keys and sizes, the nearest last. A FileMeta would keep its file alive.
+        self._ahead: Final = [(it.largest, it.size) for it in reversed(next_level or [])]
         self._overlap: i64 = 0
         self._table: TableBuilder | None = None
         self._syncing: Final[list[tuple[fs.WriteFile | None, fs.Errand]]] = []  # the file to close
@@ -78,8 +79,8 @@ class Output:
     def start_key(self, key: bytes) -> None:
         """End the table here if it is full, or would be costly to compact further down."""
         crossed = False
-        while self._ahead and self.order.compare(key, self._ahead[-1].largest) > 0:
-            self._overlap += self._ahead.pop().size
+        while self._ahead and self.order.compare(key, self._ahead[-1][0]) > 0:
+            self._overlap += self._ahead.pop()[1]
             crossed = True
         table = self._table
         if table is None:

@@ -223,8 +223,13 @@ class Load:
             layout = (
                 scheduler.layout() if self._is_locked else self._writer.locked(scheduler.layout)
             )
-            size = partial(store.options.table_size, sum(store.view.version.sizes))
-            output = Output(store.directory, self._new_number, layout, size)
+            version, options = store.view.version, store.options
+            size = partial(options.table_size, sum(version.sizes))
+            largest_level = version.levels[max(range(1, NUM_LEVELS), key=version.sizes.__getitem__)]
+            most_overlap = options.most_overlap(size(0))
+            output = Output(
+                store.directory, self._new_number, layout, size, largest_level, most_overlap
+            )
             if scheduler.may_use_threads:
                 output.syncing = SYNC_ASIDE
         self._outputs.append(output)

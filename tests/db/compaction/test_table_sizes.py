@@ -39,7 +39,14 @@ def path(disk):
     return disk.root / "db"
 
 
-@pytest.mark.parametrize("write", [put_each, load_in_parts, DB.load])
+def load_and_put_by_turns(db, model):
+    items = list(model.items())
+    for start in range(0, len(items), 400):
+        db.load(items[start : start + 280])
+        put_each(db, dict(items[start + 280 : start + 400]))
+
+
+@pytest.mark.parametrize("write", [put_each, load_in_parts, load_and_put_by_turns, DB.load])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_the_number_of_tables_stays_bounded(path, write, shuffled):
     model = pairs(6000, shuffled)  # 700 of the smallest tables
@@ -57,6 +64,22 @@ def test_a_size_that_is_given_is_kept(path, shuffled):
         put_each(db, pairs(3000, shuffled))
         db.compact()
         assert max(it.size for level in db.stats().levels for it in level.tables) < 2000
+
+
+@pytest.mark.parametrize("call", ["load", "delete_range"])
+def test_a_bulk_write_of_sparse_keys_makes_no_table_that_overlaps_everything(path, call):
+    with DB.open(path, **SMALL) as db:
+        db.load((key(i), random.Random(i).randbytes(1000)) for i in range(600))
+        if call == "load":
+            db.load((key(i), bytes(30)) for i in range(0, 600, 6))
+        else:
+            db.delete_range(key(0), key(600))
+        upper, lower = [level.tables for level in db.stats().levels if level.files]
+    for table in upper:
+        below = [
+            it for it in lower if it.largest >= table.smallest and it.smallest <= table.largest
+        ]
+        assert sum(it.size for it in below) < 0.6 * sum(it.size for it in lower)
 
 
 def test_another_programs_small_tables_are_not_gathered(tmp_path, plyvel):

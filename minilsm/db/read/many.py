@@ -26,6 +26,8 @@ from minilsm.table.reader import Table
 _FIRST_PROBES: Final = 4  # each of the first reads is probed, and after them
 _READS_PER_PROBE: Final = 32
 _KEYS_ANNOUNCED: Final = 4096  # at a time
+_LARGEST_GAP: Final = 1 << 14  # between two blocks, that is cheaper to read than a second request
+_LARGEST_REQUEST: Final = 1 << 17  # Linux ignores what goes beyond the device's read-ahead
 
 
 def look_up_many(view: View, lookups: list[Lookup]) -> None:
@@ -87,11 +89,20 @@ class _RunReader(LookupGroup):
 
 
 def _announce(lookups: list[Lookup], table: Table) -> None:
-    last: i64 = -1
+    start: i64 = 0  # of the bytes that are next to be announced
+    end: i64 = 0
     for lookup in lookups:
         number = table.find(lookup.key)
-        if last < number < table.index.count:
-            offset, size = table.index.extent(number)
-            if table.filter is None or table.filter.may_contain(offset, lookup.hash):
-                table.file.will_need(offset, size + TRAILER_SIZE)
-                last = number
+        if number == table.index.count:
+            break
+        offset, size = table.index.extent(number)
+        if table.filter is None or table.filter.may_contain(offset, lookup.hash):
+            after = offset + size + TRAILER_SIZE
+            if end == 0:
+                start = offset
+            elif after > end and (offset - end > _LARGEST_GAP or after - start > _LARGEST_REQUEST):
+                table.file.will_need(start, end - start)
+                start = offset
+            end = after
+    if end > 0:
+        table.file.will_need(start, end - start)

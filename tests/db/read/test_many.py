@@ -28,9 +28,9 @@ def events(monkeypatch):
         pytest.skip("the advice is given on Linux")
     found, pread = [], os.pread
     monkeypatch.setattr(fs.ReadFile, "is_in_memory", lambda *args: False)
-    monkeypatch.setattr(os, "posix_fadvise", lambda *args: found.append(("advise", *args[:2])))
+    monkeypatch.setattr(os, "posix_fadvise", lambda *args: found.append(("advise", *args[:3])))
     monkeypatch.setattr(
-        os, "pread", lambda f, n, at: found.append(("read", f, at)) or pread(f, n, at)
+        os, "pread", lambda f, n, at: found.append(("read", f, at, n)) or pread(f, n, at)
     )
     return found
 
@@ -66,9 +66,21 @@ def test_each_block_is_asked_for_and_then_read_once(path, model, events):
         assert len(db) == 3000  # opens the tables
         events.clear()
         assert db.get_many(model) == list(model.values())
-    half = len(events) // 2
-    assert [it[0] for it in events] == ["advise"] * half + ["read"] * half
-    assert len({it[1:] for it in events}) == half > 30
+    advised = [it[1:] for it in events if it[0] == "advise"]
+    reads = [it[1:] for it in events[len(advised) :] if it[0] == "read"]
+    assert len(events) - len(advised) == len(set(reads)) > 2 * len(advised)
+    for fd, offset, size in reads:
+        assert any(it == fd and at <= offset <= at + n - size for it, at, n in advised)
+
+
+@pytest.mark.parametrize(("step", "requests"), [(1, 4), (4, 4), (5, 20)])
+def test_blocks_that_lie_close_together_are_asked_for_as_one(path, events, step, requests):
+    with DB.open(path, compression=None) as db:
+        db.load((key(i), bytes(5000)) for i in range(100))
+        db.get_many(map(key, range(0, 100, step)))
+    sizes = [it[3] for it in events if it[0] == "advise"]
+    assert len(sizes) == requests
+    assert max(sizes) <= 128 << 10
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the advice is given on Linux")
@@ -99,7 +111,7 @@ def test_no_block_is_asked_for_whose_keys_a_newer_source_has(path, events, newes
         if newest == "table":
             db.flush()
         assert db.get_many(map(key, range(100))) == [bytes(5000)] * 3 + [b"new"] * 97
-    assert [it[0] for it in events].count("advise") == 3 + (newest == "table")
+    assert 15_000 < sum(it[3] for it in events if it[0] == "advise") < 20_000
 
 
 def test_blocks_in_memory_cost_no_advice(path, model, events, monkeypatch):

@@ -13,6 +13,7 @@ from librt.vecs import append, vec
 from mypy_extensions import i64, u32, u64
 
 from minilsm.coding import MASK32
+from minilsm.errors import CorruptionError
 from minilsm.key_search import KeyWords, common_prefix
 from minilsm.keys import compare_slice, word_at
 from minilsm.table.format import TRAILER_SIZE, Extent
@@ -56,7 +57,7 @@ class _DecodedIndex(Index):
 
 
 def decoded(index: Index) -> Index:
-    """The same index, for bytewise order. If it is irregular, it stays as it is."""
+    """The same index, for bytewise order. If it is irregular or damaged, it stays as it is."""
     count = index.count
     if count == 0:
         return index
@@ -66,7 +67,10 @@ def decoded(index: Index) -> Index:
     offsets = append(vec[u32](capacity=count + 1), 0)
     end: i64 = 0  # of the last block
     for number in range(count):
-        offset, size = index.extent(number)
+        try:
+            offset, size = index.extent(number)
+        except CorruptionError:  # reported to the read that needs this block
+            return index
         key = index.key(number)
         suffixes.write(key[len(prefix) :])
         is_regular = offset == end and key.startswith(prefix)

@@ -39,27 +39,27 @@ def read_metaindex(read: Read, path: str, extent: Extent, file_size: i64) -> Lis
     return listed
 
 
-def _has_only_restarts(block: bytes, file_size: i64) -> bool:
-    """Whether restart n is entry n, for every n. If so, the blocks' handles have been checked.
-
-    No two blocks may overlap: a key could be sought in the wrong one, or a scan repeat itself.
-    """
-    end = restart = entries_end(block)
+def _has_only_restarts(block: bytes) -> bool:
+    """Whether restart n is entry n, for every n."""
+    end = entries_end(block)
+    if end == 0:
+        return True
     last: i64 = len(block) - 4
-    pos: i64 = 0
-    free: i64 = 0  # the offset in the file after the blocks so far
-    while pos < end:
-        if restart == last or u32_at(block, restart) != pos:
+    after: i64 = 0  # where the entries so far end
+    for restart in range(end, last, 4):
+        pos = u32_at(block, restart)
+        if pos != after or pos >= end:
             return False
-        shared, key, handle, pos = entry_header(block, pos, end)
-        if shared != 0 or handle - key < TAG_SIZE:
+        header = u32_at(block, pos)
+        if header & 0x8080FF == 0:  # the usual three bytes; entry_header() would triple the time
+            key_size = (header >> 8) & 0xFF
+            after = pos + 3 + key_size + ((header >> 16) & 0xFF)
+        else:
+            shared, key, handle, after = entry_header(block, pos, end)
+            key_size = handle - key if shared == 0 else 0
+        if key_size < TAG_SIZE:
             return False
-        offset, size, _next = decode_handle(block, handle, pos, file_size)
-        if offset < free:
-            raise CorruptionError("the index lists blocks that overlap")
-        free = offset + size + TRAILER_SIZE
-        restart += 4
-    return restart == last or end == 0
+    return after == end
 
 
 def _with_only_restarts(block: bytes, file_size: i64) -> bytes:
@@ -96,6 +96,7 @@ class Index:
         return self.compare(number, key) == 0
 
     def listed(self) -> Listed:
+        """Every entry, checked."""
         return [(self.key(it), self.offset(it), self.extent(it)[1]) for it in range(self.count)]
 
     def compare(self, number: i64, key: bytes) -> i64:
@@ -109,21 +110,24 @@ class Index:
         raise NotImplementedError
 
     def extent(self, number: i64) -> Extent:
+        """It lies between its neighbours, so a scan reads no part of the file twice."""
         raise NotImplementedError
 
 
 @final
 class StoredIndex(Index):
-    """The index block itself. A block's handle is decoded when it is asked for."""
+    """The index block itself. A block's handle is decoded and checked when it is asked for."""
 
     def __init__(self, read: Read, path: str, extent: Extent, file_size: i64, order: Order) -> None:
         block = read_meta_block(read, path, extent)
-        while not _has_only_restarts(block, file_size):  # the second time it has
+        if not _has_only_restarts(block):
             block = _with_only_restarts(block, file_size)
         end = entries_end(block)
         super().__init__(0 if end == 0 else (len(block) - 4 - end) >> 2)
         self._block: Final = block
         self._end: Final = end
+        self._path: Final = path
+        self._own_offset: Final = extent[0]
         self._file_size: Final = file_size
         self._order: Final = order
 
@@ -139,9 +143,24 @@ class StoredIndex(Index):
         return self.extent(number)[0]
 
     def extent(self, number: i64) -> Extent:
-        _shared, _start, handle, after = self._entry(number)
-        offset, size, _next = decode_handle(self._block, handle, after, self._file_size)
-        return offset, size
+        free: i64 = 0  # where the block before ends
+        for neighbour in range(max(number - 1, 0), min(number + 2, self.count)):
+            offset, size = self._handle(neighbour)
+            if offset < free:
+                raise self._damaged("the index lists blocks that overlap")
+            free = offset + size + TRAILER_SIZE
+        return self._handle(number)
 
     def _entry(self, number: i64) -> tuple[i64, i64, i64, i64]:
         return entry_header(self._block, u32_at(self._block, self._end + 4 * number), self._end)
+
+    def _handle(self, number: i64) -> Extent:
+        _shared, _start, handle, after = self._entry(number)
+        try:
+            offset, size, _next = decode_handle(self._block, handle, after, self._file_size)
+        except CorruptionError as error:
+            raise self._damaged(error.reason) from None
+        return offset, size
+
+    def _damaged(self, reason: str) -> CorruptionError:
+        return CorruptionError(reason, self._path, self._own_offset)

@@ -12,7 +12,7 @@ from minilsm import DB, CorruptionError
 from minilsm.key_search import SortedKeys
 from minilsm.keys import Order
 from minilsm.table.decoded_index import decoded
-from minilsm.table.index import StoredIndex
+from minilsm.table.index import StoredIndex, _has_only_restarts
 
 from support.blocks import index_block, stored_index
 from support.stores import key
@@ -50,10 +50,20 @@ def test_blocks_with_gaps_between_them_are_found():
 
 @pytest.mark.parametrize("restart_interval", [1, 2])
 @pytest.mark.parametrize("bad", [(100, 96), (0, 95), (100, 1 << 40)])
-def test_a_handle_that_overlaps_another_or_leaves_the_file_is_refused(bad, restart_interval):
-    block = index_block([b"a", b"b", b"c"], restart_interval, [(0, 95), bad, (200, 95)])
-    with pytest.raises(CorruptionError, match=r"overlap|outside"):
-        stored_index(block)
+def test_a_bad_handle_fails_only_the_reads_beside_it(bad, restart_interval):
+    extents = [(0, 95), bad, (200, 95), (300, 95)]
+    index = decoded(stored_index(index_block([b"a", b"b", b"c", b"d"], restart_interval, extents)))
+    assert index.extent(index.find(b"d")) == (300, 95)
+    for locate in (index.extent, index.offset):
+        with pytest.raises(CorruptionError, match="table"):
+            locate(index.find(b"b"))
+
+
+@pytest.mark.parametrize("size", [0, 119, 120, 20_000])
+def test_an_index_with_only_restarts_is_kept_as_it_is_whatever_its_key_sizes(size):
+    listed = [bytes([it]) * size for it in range(3)]
+    assert _has_only_restarts(index_block(listed, 1))
+    assert not _has_only_restarts(index_block(listed, 2))
 
 
 @pytest.fixture

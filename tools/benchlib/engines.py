@@ -271,7 +271,12 @@ class Rocksdict(Engine):
         return self.db.get(keys)
 
     def compact(self) -> None:
-        self.db.compact_range(None, None)
+        # Or a fill in key order would stay as small tables, too many for its table cache.
+        options = self._library.CompactOptions()
+        options.set_bottommost_level_compaction(
+            self._library.BottommostLevelCompaction.force_optimized()
+        )
+        self.db.compact_range(None, None, options)
 
     def settle(self) -> float:
         started = time.perf_counter()

@@ -60,6 +60,7 @@ class Lookup:
         self.value: bytes | None = None
         self.tag: i64 = 0  # of `value`, if a table gave it
         self.may_use_rows = False  # it wants a table's newest entry, and not that entry's tag
+        self.skips_filter = False  # the table that is being asked will almost surely have the key
         self.group: LookupGroup | None = None
         self.blocks_read: i64 = 0
         self.trace: Trace | None = None

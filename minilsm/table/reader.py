@@ -20,7 +20,7 @@ from minilsm.table.block import search_block
 from minilsm.table.bloom import FILTER_NAME, Filter
 from minilsm.table.compression import LARGE_BLOCK, codec_of
 from minilsm.table.decoded_index import decoded
-from minilsm.table.format import FOOTER_SIZE, Read, decode_footer, expand, read_stored
+from minilsm.table.format import FOOTER_SIZE, Extent, Read, decode_footer, expand, read_stored
 from minilsm.table.index import Index, StoredIndex, read_meta_block, read_metaindex
 from minilsm.table.large_value import LargeValue, read_large_value
 from minilsm.table.lookup import Lookup
@@ -28,9 +28,6 @@ from minilsm.table.lookup import Lookup
 # A cached block is charged its size in memory: its bytes, and the objects that hold it.
 BLOCK_OVERHEAD: Final = 320
 _BLOCKS_DECODED_PER_SEARCH: Final = 8  # in the time that one search of a decoded index saves
-# A filter takes a twentieth of a get, and saves nothing while every key asked for is there. So it
-# is not asked after so many were found in a row, until one is not: that costs one needless read.
-_FOUND_TO_SKIP_FILTER: Final = 64
 _JAVA_EXCESS: Final = 4  # iq80's compactions count an empty block's 4 bytes into a table's size
 
 Block = bytes | LargeValue  # checked and decompressed
@@ -90,9 +87,9 @@ class Table:
         if actual < self.size:
             reason = f"the file is shorter than the {size} bytes written"
             raise CorruptionError(reason, file.path, actual)
-        self.filter: Filter | None = None
-        self._found_in_a_row: i64 = 0  # of the latest lookups
-        self.index = self._load_metadata()
+        self._filter: Filter | None = None
+        self._is_filter_read = not self.order.bytewise  # under a comparator it is not used
+        self._metaindex, self.index = self._load_index()
         self._searches_until_decoding = 2 + self.index.count // _BLOCKS_DECODED_PER_SEARCH
         self.cache_id: Final[u64] = self.cache.new_id()
         self._sample_start: Final[i64] = int(hash32(b"%d" % self.cache_id))
@@ -104,12 +101,10 @@ class Table:
         number = self.find(lookup.key)
         while number < self.index.count:
             if self._may_contain(number, lookup) and self._search(self.handle(number), lookup):
-                self._found_in_a_row += 1
                 return True
             if not self.index.ends_at(number, lookup.key):
                 break
             number += 1
-        self._found_in_a_row = 0
         return False
 
     def find(self, key: bytes) -> i64:
@@ -118,6 +113,13 @@ class Table:
         if self._searches_until_decoding == 0 and self.order.bytewise:
             self.index = decoded(self.index)
         return self.index.find(key)
+
+    def filter(self) -> Filter | None:
+        """The first call reads it from the file."""
+        if not self._is_filter_read:
+            self._filter = self._load_filter()
+            self._is_filter_read = True
+        return self._filter
 
     def handle(self, number: i64) -> BlockHandle:
         offset, size = self.index.extent(number)
@@ -184,10 +186,10 @@ class Table:
             number = self._was_cached.find(1, number + 1)
 
     def _may_contain(self, number: i64, lookup: Lookup) -> bool:
-        is_needless = self._found_in_a_row >= _FOUND_TO_SKIP_FILTER and lookup.trace is None
-        if self.filter is None or is_needless:
+        bloom = None if lookup.skips_filter else self.filter()
+        if bloom is None:
             return True
-        verdict = self.filter.may_contain(self.index.offset(number), lookup.hash)
+        verdict = bloom.may_contain(self.index.offset(number), lookup.hash)
         self.context.filter_checks += 1
         if not verdict:
             self.context.filter_rejections += 1
@@ -237,18 +239,23 @@ class Table:
         write_i64_le(out, offset)
         return out.getvalue()
 
-    def _load_metadata(self) -> Index:
-        """Read the filter, and return the index."""
+    def _load_index(self) -> tuple[Extent, Index]:
+        """Return where the metaindex is, and the index."""
         offset: i64 = max(self.size - FOOTER_SIZE, 0)
-        read, path = self.read, self._path
         try:
-            metaindex, index = decode_footer(read(offset, FOOTER_SIZE), self.size)
-            offset = metaindex[0]
-            for name, start, size in read_metaindex(read, path, metaindex, self.size):
-                if name == FILTER_NAME and self.order.bytewise:
-                    offset = start
-                    self.filter = Filter(read_meta_block(read, path, (start, size)))
+            metaindex, index = decode_footer(self.read(offset, FOOTER_SIZE), self.size)
             offset = index[0]
-            return StoredIndex(read, path, index, self.size, self.order)
+            return metaindex, StoredIndex(self.read, self._path, index, self.size, self.order)
         except CorruptionError as error:
             raise self.corruption(error, offset) from None
+
+    def _load_filter(self) -> Filter | None:
+        read, path, offset = self.read, self._path, self._metaindex[0]
+        try:
+            for name, start, size in read_metaindex(read, path, self._metaindex, self.size):
+                if name == FILTER_NAME:
+                    offset = start
+                    return Filter(read_meta_block(read, path, (start, size)))
+        except CorruptionError as error:
+            raise self.corruption(error, offset) from None
+        return None

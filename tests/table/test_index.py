@@ -1,6 +1,7 @@
 """A table's index, as it is stored and once it is decoded."""
 
 import bisect
+import os
 import random
 import tracemalloc
 
@@ -95,3 +96,20 @@ def test_an_open_table_keeps_no_object_for_a_block(many_blocks, gets):
         tracemalloc.stop()
     assert len(kept) < 400
     assert sum(it.size for it in kept) < 40 * 4000
+
+
+def test_a_filter_is_read_only_once_a_key_is_missing(path, no_helper, monkeypatch):
+    with DB.open(path, max_file_size=1024, compression=None) as db:
+        db.load((key(2 * i), bytes(300)) for i in range(20_000))
+    reads, pread = [], os.pread
+    monkeypatch.setattr(os, "pread", lambda *args: reads.append(args) or pread(*args))
+
+    def reads_for(number):
+        reads.clear()
+        assert (key(number) in db) == (number % 2 == 0)
+        return len(reads)
+
+    with DB.open(path, read_only=True, block_cache_size=0) as db:
+        opening = [reads_for(200 * i + 2) for i in range(100)]
+        assert opening == [5] * 64 + [3] * 36  # footer, index, metaindex, filter and block
+        assert [reads_for(200 * 99 + 3) for _ in range(3)] == [1, 2, 0]

@@ -20,7 +20,7 @@ from minilsm.db.filenames import Directory
 from minilsm.db.version.edit import FileMeta, table_cache_key
 from minilsm.db.version.row_cache import RowCache, note_row
 from minilsm.errors import ClosedError
-from minilsm.table.lookup import Lookup, Trace
+from minilsm.table.lookup import Lookup
 from minilsm.table.reader import ReadContext, Table
 
 _T = TypeVar("_T")
@@ -75,7 +75,7 @@ class TableCache:
         return found
 
     def _ask_table(self, file: FileMeta, lookup: Lookup) -> bool:
-        handle = self.find_table(file, lookup.trace)
+        handle = self.find_table(file, lookup)
         try:
             return self.table(handle).get(lookup)
         finally:
@@ -88,18 +88,17 @@ class TableCache:
         finally:
             self.release(handle)
 
-    def find_table(self, file: FileMeta, trace: Trace | None = None) -> Handle:
+    def find_table(self, file: FileMeta, lookup: Lookup | None = None) -> Handle:
         """Return a handle that keeps the table open, for table() and then release()."""
         handle = self.cache._pin(file.cache_key)
         if handle is not None and self.table(handle).stamp != file.stamp:
             self.release(handle)  # under a reader, another database has taken the path
             handle = None
-        if trace is not None:
-            trace.table_cache(handle is not None)
+        if lookup is not None and lookup.trace is not None:
+            lookup.trace.table_cache(handle is not None)
         if handle is None:
-            return cast(
-                Handle, self.cache.insert(file.cache_key, self._open(file), 1, _close_table)
-            )
+            table = self._open(file, lookup is None or not lookup.skips_filter)
+            return cast(Handle, self.cache.insert(file.cache_key, table, 1, _close_table))
         return handle
 
     def table(self, handle: Handle) -> Table:
@@ -125,11 +124,14 @@ class TableCache:
         while self._descriptors.shed():  # of tables that an interrupted call left pinned
             pass
 
-    def _open(self, meta: FileMeta) -> Table:
+    def _open(self, meta: FileMeta, with_filter: bool) -> Table:
         path, gone = self._directory.find_table(meta.number), partial(self.missing, meta.number)
         file = self._file_type(path, meta.stamp, self._descriptors, gone)
         try:
-            return Table(file, meta.size, meta.stamp, self.context)
+            table = Table(file, meta.size, meta.stamp, self.context)
+            if with_filter:
+                table.filter()
+            return table
         except BaseException:
             file.close()
             raise

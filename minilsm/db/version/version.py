@@ -22,6 +22,11 @@ from minilsm.key_search import SortedKeys
 from minilsm.keys import Order
 from minilsm.table.lookup import Lookup
 
+# A filter takes a twentieth of a get, and a fifth of opening a table. It saves nothing while a run
+# has every key that is asked for. So it is not asked after so many were found in a row, until one
+# is not: that costs one needless read.
+_FOUND_TO_SKIP_FILTER: Final = 64
+
 
 @final
 class SortedRun:
@@ -33,6 +38,7 @@ class SortedRun:
         self.order: Final = order
         self.size: Final = total_size(files)
         self.largest: Final = SortedKeys([file.largest for file in files], order)
+        self.found_in_a_row: i64 = 0  # of the latest lookups that asked one of its tables
         # The sums over the first `counted` files: see count_entries().
         self.counted: i64 = 0
         self.entries: i64 = 0
@@ -139,6 +145,7 @@ class Version:
     def get_from(self, run: SortedRun, lookup: Lookup, tables: TableCache) -> bool:
         """Ask one run. The runs before it must have had no entry for the key."""
         index = run.largest.find(lookup.key)
+        lookup.skips_filter = run.found_in_a_row >= _FOUND_TO_SKIP_FILTER and lookup.trace is None
         while run.covers(index, lookup.key):  # twice only where the key straddles two files
             file = run.files[index]
             if lookup.trace is not None:
@@ -146,15 +153,18 @@ class Version:
             unordered = run.level == 0 and file.number < self.unordered_below
             lookup.may_use_rows = lookup.max_tag >> 8 >= self.last_sequence and not unordered
             if tables.get(file, lookup):
+                run.found_in_a_row += 1
                 if unordered:
                     self._prefer_newer(file, lookup, tables)
                 return True
+            run.found_in_a_row = 0
             index += 1
         return False
 
     def _prefer_newer(self, answered: FileMeta, lookup: Lookup, tables: TableCache) -> None:
         """Ask the rest of level 0 too, and keep the newest answer."""
         tag, value, key = lookup.tag, lookup.value, lookup.key
+        lookup.skips_filter = False
         for run in self.runs:
             file = run.files[0]
             if run.level == 0 and file.number < answered.number:

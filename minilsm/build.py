@@ -10,7 +10,7 @@ def _probe() -> None:
 
 COMPILED: Final = not hasattr(_probe, "__code__")
 
-SLOWDOWN: Final = "5 to 28 times slower than compiled"
+SLOWDOWN: Final = "7 to 34 times slower than compiled"
 _announced: Final[list[bool]] = []
 
 

@@ -44,13 +44,13 @@ def _seek_and_read(fd: int, size: int, offset: int) -> bytes:
 
 def needs_no_disk(file: ReadFile, offset: int) -> bool:
     """Read one byte, and tell by this thread's counters whether the disk was asked for it."""
-    if sys.platform != "linux":
-        return False
-    before = resource.getrusage(resource.RUSAGE_THREAD)
-    with suppress(StorageError):  # the read that needs the byte reports it
-        file.read(offset, 1)
-    after = resource.getrusage(resource.RUSAGE_THREAD)
-    return (after.ru_inblock, after.ru_majflt) == (before.ru_inblock, before.ru_majflt)
+    if sys.platform == "linux":
+        before = resource.getrusage(resource.RUSAGE_THREAD)
+        with suppress(StorageError):  # the read that needs the byte reports it
+            file.read(offset, 1)
+        after = resource.getrusage(resource.RUSAGE_THREAD)
+        return (after.ru_inblock, after.ru_majflt) == (before.ru_inblock, before.ru_majflt)
+    return False
 
 
 class ReadFile:

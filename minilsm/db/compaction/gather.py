@@ -48,20 +48,21 @@ def _rows(
     A row ends when it would nearly fill a table, at a table that is not small or not ours, and
     where it would overlap too much of the level below.
     """
+    nearly_full = table_size - table_size // 4
     rows = []
     row: list[FileMeta] = []
     total: i64 = 0
     for file in run.files:
         is_small = file.size <= small and file.number >= version.unordered_below
         if row:
-            is_over = not is_small or total > table_size - small
+            is_over = not is_small or total > nearly_full
             if is_over or _overlap(version, run, row[0], file) > most_overlap:
                 rows.append(row)
                 row, total = [], 0
         if is_small:
             row.append(file)
             total += file.size
-    return [*rows, row] if total > table_size - small else rows
+    return [*rows, row] if total > nearly_full else rows
 
 
 def _overlap(version: Version, run: SortedRun, first: FileMeta, last: FileMeta) -> i64:

@@ -113,3 +113,17 @@ def test_a_filter_is_read_only_once_a_key_is_missing(path, no_helper, monkeypatc
         opening = [reads_for(200 * i + 2) for i in range(100)]
         assert opening == [5] * 64 + [3] * 36  # footer, index, metaindex, filter and block
         assert [reads_for(200 * 99 + 3) for _ in range(3)] == [1, 2, 0]
+
+
+def test_a_damaged_block_fails_no_key_that_its_filter_rules_out(path, no_helper):
+    with DB.open(path, compression=None) as db:
+        db.load((key(2 * i), bytes(300)) for i in range(200))
+    (table,) = path.glob("*.ldb")
+    table.write_bytes(b"damage" + table.read_bytes()[6:])
+    with DB.open(path, read_only=True) as db:
+        for sound in (db.get, lambda it: db.get_many([it])[0]):
+            assert all(key(2 * i) in db for i in range(100, 200))
+            assert sound(key(1)) is None
+        assert all(key(2 * i) in db for i in range(100, 200))
+        with pytest.raises(CorruptionError):
+            db.get(key(2))

@@ -18,6 +18,7 @@ from mypy_extensions import i64
 
 from minilsm.db.version.edit import NUM_LEVELS, UNKNOWN, FileMeta, VersionEdit
 from minilsm.db.version.table_cache import TableCache
+from minilsm.errors import Error
 from minilsm.key_search import SortedKeys
 from minilsm.keys import Order
 from minilsm.table.lookup import Lookup
@@ -152,7 +153,14 @@ class Version:
                 lookup.trace.ask("table", run.level, file.number)
             unordered = run.level == 0 and file.number < self.unordered_below
             lookup.may_use_rows = lookup.max_tag >> 8 >= self.last_sequence and not unordered
-            if tables.get(file, lookup):
+            try:
+                found = tables.get(file, lookup)
+            except Error:
+                if not lookup.skips_filter:
+                    raise
+                run.found_in_a_row = 0  # the filter may tell that the bad block is not needed
+                return self.get_from(run, lookup, tables)
+            if found:
                 run.found_in_a_row += 1
                 if unordered:
                     self._prefer_newer(file, lookup, tables)

@@ -143,15 +143,17 @@ class RecentKeys:
 
 @final
 class SelectiveLRU(LRUCache):
-    def __init__(self, capacity: i64) -> None:
+    def __init__(self, capacity: i64, has_trial: bool = True) -> None:
         super().__init__(capacity, False, 0.0)
+        self._has_trial: Final = has_trial
         self._recent: Final = RecentKeys(capacity)
         self._score: i64 = 0
         self._most_entries: i64 = _FEWEST_ENTRIES  # that it has held at once
         self.table.buckets_per_entry = 4  # so that most misses end at an empty bucket
 
     def resized(self, capacity: i64) -> Shard:
-        return SelectiveLRU(capacity)
+        """For a curve's miniature, which sees so few keys that chance would decide a trial."""
+        return SelectiveLRU(capacity, has_trial=False)
 
     def wants(self, hash: i64, charge: i64) -> bool:
         missed_before = self._recent.use(hash, charge)
@@ -176,7 +178,7 @@ class SelectiveLRU(LRUCache):
         return entry
 
     def _is_on_trial(self) -> bool:
-        return self.evictions < self.entries
+        return self._has_trial and self.evictions < self.entries
 
 
 @final

@@ -35,6 +35,7 @@ class DirectReader:
                 # Compiled code drops a variable after its last use, which would close the file.
                 if descriptor is file.descriptor and len(data) == size:
                     return data
+                descriptor = None  # likewise, should the read below fail
             elif (mapping := file.mapping) is not None and size < WORTH_ADVISING:
                 return mapping[offset : offset + size]
         return file.read(offset, size)

@@ -51,7 +51,7 @@ def _has_only_restarts(block: bytes) -> bool:
         if pos != after or pos >= end:
             return False
         header = u32_at(block, pos)
-        if header & 0x8080FF == 0:  # the usual three bytes; entry_header() would triple the time
+        if header & 0x8080FF == 0:  # the usual three bytes; this is quicker than entry_header()
             key_size = (header >> 8) & 0xFF
             after = pos + 3 + key_size + ((header >> 16) & 0xFF)
         else:
@@ -97,16 +97,20 @@ class Index:
 
     def listed(self) -> Listed:
         """Every entry, checked."""
-        return [(self.key(it), self.offset(it), self.extent(it)[1]) for it in range(self.count)]
+        listed: Listed = []
+        for number in range(self.count):
+            offset, size = self.extent(number)
+            listed.append((self.key(number), offset, size))
+        return listed
+
+    def offset(self, number: i64) -> i64:
+        return self.extent(number)[0]
 
     def compare(self, number: i64, key: bytes) -> i64:
         raise NotImplementedError
 
     def key(self, number: i64) -> bytes:
         """The entry's user key."""
-        raise NotImplementedError
-
-    def offset(self, number: i64) -> i64:
         raise NotImplementedError
 
     def extent(self, number: i64) -> Extent:
@@ -138,9 +142,6 @@ class StoredIndex(Index):
     def key(self, number: i64) -> bytes:
         _shared, start, handle, _after = self._entry(number)
         return self._block[start : handle - TAG_SIZE]
-
-    def offset(self, number: i64) -> i64:
-        return self.extent(number)[0]
 
     def extent(self, number: i64) -> Extent:
         free: i64 = 0  # where the block before ends

@@ -2,8 +2,8 @@
 
 Keys that share a block then follow one another, and the block is read once. If the blocks are not
 in memory, the operating system is told of all that will be needed from the run, so that a disk
-works on many at a time. That costs a system call for each block, so it is done only once a probe
-has found one that is not in memory.
+works on many at a time. That costs many system calls, so it is done only once a probe has found a
+block that is not in memory.
 """
 
 from __future__ import annotations

@@ -6,8 +6,12 @@ import pytest
 
 import minilsm
 from minilsm import DB, Comparator
+from minilsm.db.compaction import gather
 from minilsm.db.options import Options
+from minilsm.db.version.edit import FileMeta
+from minilsm.db.version.version import SortedRun, Version
 from minilsm.db.write.writer import Writer
+from minilsm.keys import Order
 
 from support.stores import contents, key, tables_by_level
 
@@ -159,3 +163,11 @@ def test_the_real_sizes(monkeypatch):
     monkeypatch.undo()
     sizes = [Options({}).table_size(megabytes << 20) >> 20 for megabytes in (0, 256, 6400, 10**6)]
     assert sizes == [2, 2, 50, 128]
+
+
+@pytest.mark.parametrize("small", [25, 50], ids=["quarters", "halves"])
+def test_a_row_of_small_tables_fills_three_quarters_of_a_table(small):
+    files = [FileMeta(i + 1, 10, key(i), 1, key(i), 1) for i in range(20)]
+    run = SortedRun(1, files, Order())
+    rows = gather._rows(Version(Order(), [run], 0, 0), run, small, 100, 1000)
+    assert [len(row) for row in rows] == [8, 8]

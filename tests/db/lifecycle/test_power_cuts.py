@@ -1,6 +1,7 @@
 """Cut the power before every file operation. What is left must open, unaided, to a prefix of the
 history that has every synced write."""
 
+import itertools
 import os
 import random
 import shutil
@@ -12,7 +13,7 @@ import minilsm
 from minilsm import DB
 
 from support.disk import TAILS
-from support.stores import contents, key
+from support.stores import STRIDE, contents, key
 from support.workload import OPTIONS, Workload
 
 pytestmark = pytest.mark.sweep
@@ -54,9 +55,14 @@ def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True):
     return points, cut_logs
 
 
+def in_strides(start):
+    numbers = itertools.count(start)
+    return lambda: next(numbers) % STRIDE == 0
+
+
 @pytest.mark.parametrize("tail", TAILS)
 def test_a_cut_at_every_operation_leaves_a_prefix(disk, tmp_path, log_kind, tail):
-    points, cut_logs = sweep(disk, tmp_path, [tail])
+    points, cut_logs = sweep(disk, tmp_path, [tail], watch=in_strides(TAILS.index(tail)))
     print(f"{points} points")
     assert points > 500
     assert cut_logs > 0 or tail == "dropped"

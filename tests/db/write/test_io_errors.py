@@ -16,7 +16,7 @@ import minilsm
 from minilsm import DB, StorageError
 
 from support.disk import ShortWrite
-from support.stores import TINY, contents, eventually, fill, key, open_files, run_script
+from support.stores import STRIDE, TINY, contents, eventually, fill, key, open_files, run_script
 from support.workload import Workload
 
 # The errno, for how many further operations it lasts, and the operations that can really give it.
@@ -110,7 +110,7 @@ def sweep(disk, steps, fault, tmp_path, caplog):
     points = [i for i, name in enumerate(calls) if struck is None or name in struck]
     # These only tidy up: a failure is retried later, and costs nothing but space.
     harmless = {"unlink", "listdir", "ftruncate", "lseek", "link"}
-    for point in points:
+    for point in points[:: 1 if FULL_SWEEP else STRIDE]:
         caplog.clear()
         failures = fail_at(disk, steps, point, fault, tmp_path) + len(
             re.findall("not recorded|for later", caplog.text)

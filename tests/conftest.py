@@ -81,8 +81,8 @@ def disk(tmp_path, monkeypatch, no_helper):
 @pytest.fixture(params=["mapped", "plain"])
 def log_kind(request, monkeypatch, tmp_path):
     if request.param == "plain":
-        monkeypatch.setattr(mapped_log, "_overwrites_in_place", lambda device: False)
-    elif not mapped_log._overwrites_in_place(tmp_path.stat().st_dev):
+        monkeypatch.setattr(mapped_log, "overwrites_in_place", lambda device: False)
+    elif not mapped_log.overwrites_in_place(tmp_path.stat().st_dev):
         pytest.skip("logs are not mapped on this file system")
     else:  # two writes with no sync between them make a burst
         monkeypatch.setattr(mapped_log, "_STRETCH", 0)

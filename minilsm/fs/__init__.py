@@ -13,9 +13,11 @@ from minilsm.fs.descriptors import Pool, descriptor_budget
 from minilsm.fs.direct import DirectReader
 from minilsm.fs.errand import Errand
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, are_alike, read_file, write_file
-from minilsm.fs.lock import FileLock, take_lock
+from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, lock_in_turn
+from minilsm.fs.locking.lock_file import QUEUE_ENDING, FileLock, take_lock
 from minilsm.fs.mapped_log import open_log
 from minilsm.fs.mapped_table import MappedFile
+from minilsm.fs.mounts import is_on_network
 from minilsm.fs.paths import (
     check_readable,
     check_removable,
@@ -34,11 +36,16 @@ from minilsm.fs.paths import (
     stamps,
     sync_dir,
 )
+from minilsm.fs.shared_files import JoinedFile, map_words
 
 __all__ = [
+    "QUEUE_BYTES",
+    "QUEUE_ENDING",
+    "ByteLocks",
     "DirectReader",
     "Errand",
     "FileLock",
+    "JoinedFile",
     "MappedFile",
     "Pool",
     "PooledFile",
@@ -52,9 +59,12 @@ __all__ = [
     "file_size",
     "is_dir",
     "is_file",
+    "is_on_network",
     "link_or_copy",
     "list_dir",
+    "lock_in_turn",
     "make_dir",
+    "map_words",
     "open_log",
     "read_file",
     "real_path",

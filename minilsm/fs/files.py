@@ -122,6 +122,9 @@ class ReadFile:
     def size(self) -> int:
         return self._status(self.descriptor or self._reopen()).st_size
 
+    def stamp(self) -> int:
+        return stamp_of(self._status(self.descriptor or self._reopen()))
+
     def modified(self) -> int:
         """The time of its last change, in nanoseconds."""
         return self._status(self.descriptor or self._reopen()).st_mtime_ns

@@ -13,7 +13,6 @@ appended there later.
 from __future__ import annotations
 
 import errno
-import functools
 import mmap
 import os
 import sys
@@ -23,7 +22,8 @@ from contextlib import suppress
 
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import count_descriptor, failure, with_room
-from minilsm.fs.files import ReadFile, WriteFile
+from minilsm.fs.files import WriteFile
+from minilsm.fs.mounts import overwrites_in_place
 from minilsm.fs.paths import on_path
 
 _LOG_BLOCK = 1 << 15
@@ -132,33 +132,9 @@ class _MappedLog(WriteFile):
             raise OSError(errno.ENOTSUP, "logs are mapped only on Linux")
 
 
-def _read_if_there(path: str) -> bytes:
-    with suppress(StorageError), ReadFile(path) as file:
-        return file.read(0, 1 << 20)
-    return b""
-
-
-@functools.cache
-def _overwrites_in_place(device: int) -> bool:
-    """Whether a write to an allocated block cannot fail, which in a mapping would be a SIGBUS.
-
-    On btrfs and ZFS it needs new space. So it does on XFS once `cp` has shared the block with a
-    copy. On XFS, and on ext4 that journals data, it fails once an error has stopped the journal.
-    """
-    if sys.platform == "linux":
-        number = f"{os.major(device)}:{os.minor(device)}"
-        for fields in map(bytes.split, _read_if_there("/proc/self/mountinfo").split(b"\n")[:-1]):
-            if fields[2] == number.encode():
-                kind, options = fields[fields.index(b"-") + 1], fields[-1]
-                name = os.path.basename(os.path.realpath(f"/sys/dev/block/{number}"))
-                options += _read_if_there(f"/proc/fs/ext4/{name}/options")  # with the defaults
-                return kind in (b"ext4", b"tmpfs") and b"data=journal" not in options
-    return False
-
-
 @on_path
 def open_log(path: str, keep: int, may_map: bool) -> WriteFile:
     """A WriteFile for many small appends: mapped where that is safe, else plain."""
-    if may_map and _overwrites_in_place(os.stat(os.path.dirname(path)).st_dev):
+    if may_map and overwrites_in_place(os.stat(os.path.dirname(path)).st_dev):
         return _MappedLog(path, keep)
     return WriteFile(path, keep)

@@ -111,7 +111,7 @@ def open_into(
     shared = _sharing_for(path) if sharing is None else sharing
     if not handles:
         _patiently(lambda: _create(handles.__iadd__, path, access, shared, creation))
-    opened.extend(map(msvcrt.open_osfhandle, handles, [os.O_NOINHERIT]))
+    opened.extend(map(msvcrt.open_osfhandle, handles, [os.O_NOINHERIT | flags & os.O_APPEND]))
 
 
 def can_open(path: str, access: int, sharing: int) -> bool:

@@ -153,6 +153,6 @@ def test_both_kinds_of_lock_are_held_and_respected(path, monkeypatch, system):
 def test_a_log_is_mapped_only_where_a_write_cannot_fail(monkeypatch, mount, defaults, is_mapped):
     mounts = b"1 0 8:2 / / rw - ext4 /dev/b rw\n2 1 8:1 / /data rw shared:1 - " + mount + b"\n"
     monkeypatch.setattr(
-        fs.mapped_log, "_read_if_there", lambda path: mounts if "mountinfo" in path else defaults
+        fs.mounts, "_read_if_there", lambda path: mounts if "mountinfo" in path else defaults
     )
-    assert fs.mapped_log._overwrites_in_place.__wrapped__(os.makedev(8, 1)) == is_mapped
+    assert fs.mounts.overwrites_in_place.__wrapped__(os.makedev(8, 1)) == is_mapped

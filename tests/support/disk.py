@@ -25,7 +25,14 @@ _BY_DESCRIPTOR = ("pread", "fstat", "ftruncate", "lseek", "posix_fallocate", "pr
 
 
 def replace_os(monkeypatch, stand_in):
-    for name in ("descriptors", "files", "lock", "mapped_log", "paths"):
+    for name in (
+        "descriptors",
+        "files",
+        "locking.lock_file",
+        "mapped_log",
+        "paths",
+        "shared_files",
+    ):
         monkeypatch.setattr(f"minilsm.fs.{name}.os", stand_in)
     if sys.platform == "win32" and isinstance(stand_in, Disk):
         monkeypatch.setattr("minilsm.fs.sharing_windows.os", stand_in)

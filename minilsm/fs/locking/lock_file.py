@@ -1,0 +1,215 @@
+"""The lock on a LOCK file: one writer's, or that of any number of sharers.
+
+The platform's module takes the lock, and this one guards it.
+
+A process loses its POSIX record locks on a file when it closes *any* descriptor of that file. So a
+LOCK file is never opened twice here, as `_claims` is consulted first, and a descriptor is parked
+instead of closed where a LevelDB inside this process may be the holder.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import sys
+import time
+import weakref
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
+
+from minilsm.errors import LockedError, StorageError
+from minilsm.fs.descriptors import Descriptor, failure
+from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket
+from minilsm.fs.paths import exists, on_path, remove
+
+if sys.platform == "win32":
+    from minilsm.fs.locking import lock_windows as platform
+else:
+    from minilsm.fs.locking import lock_posix as platform
+
+_Identity = tuple[int, int]  # of a directory: its device and inode
+
+QUEUE_ENDING = ".queue"  # of the file beside LOCK in which waiters line up, while there are any
+_MEMBER_BYTE = 1  # of LOCK; byte 0 is the one that keeps writers out
+
+_HELD = (
+    "is locked by another writer; wait for it with lock_timeout, open it read-only, or have every "
+    "process open it with shared=True"
+)
+_HELD_HERE = (
+    "is locked, because this process already has it open for writing; use that handle, or close() "
+    "it first. Several handles can be open at once if all have shared=True"
+)
+_SHARED = (
+    "is locked by processes that opened it with shared=True; open it with shared=True too, or wait "
+    "until all have closed it"
+)
+_SHARED_HERE = (
+    "is locked, because this process has it open with shared=True; open it with shared=True again, "
+    "or close() that handle first"
+)
+
+
+class FileLock:
+    """Held until release(), or until it is collected."""
+
+    descriptor: Descriptor | None = None
+
+    def __init__(self, path: str, identity: _Identity, is_shared: bool) -> None:
+        self._path = path
+        self._identity = identity
+        self._is_shared = is_shared
+        self._process = os.getpid()
+        _locks.add(self)
+
+    def claim(self) -> bool:
+        """Whether this FileLock may open the file. Sharers may unless a writer has claimed it."""
+        if self._is_shared:
+            return self._identity not in _claims or _is_shared_here(self._identity)
+        # Only the reference that gets into the dict lives to have its callback called.
+        forget = partial(_claims.pop, self._identity)
+        return _claims.setdefault(self._identity, weakref.ref(self, forget))() is self
+
+    def has_members(self) -> bool:
+        """Whether another sharer has called become_member()."""
+        return self._on_descriptor(platform.are_bytes_locked)
+
+    def become_member(self) -> bool:
+        """False if it has to be tried again."""
+        return self._on_descriptor(partial(platform.try_lock_bytes, is_exclusive=False))
+
+    def _on_descriptor(self, call: Callable[[int, int, int], bool]) -> bool:
+        try:
+            return call(-1 if self.descriptor is None else self.descriptor.fd, _MEMBER_BYTE, 1)
+        except OSError as error:
+            raise failure(error, self._path) from None
+
+    def is_lost(self) -> bool:
+        """Whether the path has come to name another directory, or another writer's LOCK."""
+        descriptor = self.descriptor
+        try:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                if descriptor is None or _identity_of(self._path) != self._identity:
+                    return True
+                with suppress(FileNotFoundError):  # removing just the file lets in no writer yet
+                    return os.stat(self._path).st_ino != os.fstat(descriptor.fd).st_ino
+                return False
+        except OSError as error:
+            raise failure(error, self._path) from None
+        return True
+
+    def check(self) -> None:
+        """Call before changing any file by its name."""
+        if self.is_lost():
+            reason = "the database was removed or replaced while it was open; open it again"
+            raise StorageError(errno.ESTALE, reason, os.path.dirname(self._path))
+
+    def release(self) -> None:
+        descriptor, self.descriptor = self.descriptor, None
+        if descriptor is not None:
+            # A child between fork and exec shares the descriptor, so closing is not enough.
+            with suppress(OSError):
+                if self._process == os.getpid():
+                    platform.unlock(descriptor.fd, self._is_shared)
+            descriptor.close()
+        if _claims.get(self._identity) == weakref.ref(self):
+            del _claims[self._identity]
+
+
+# Single dict operations need no lock, so finalizers and signal handlers may come here.
+_claims: dict[_Identity, weakref.ref[FileLock]] = {}
+_parked: dict[_Identity, Descriptor] = {}
+_locks: weakref.WeakSet[FileLock] = weakref.WeakSet()
+
+
+def _identity_of(lock_path: str) -> _Identity:
+    directory = os.stat(os.path.dirname(lock_path))
+    return directory.st_dev, directory.st_ino
+
+
+def _is_shared_here(identity: _Identity) -> bool:
+    return any(it._identity == identity and it._is_shared and it.descriptor for it in list(_locks))
+
+
+def _try_lock(path: str, is_shared: bool) -> FileLock | str:
+    """The lock, or else who holds it and what to do about that."""
+    identity = _identity_of(path)
+    lock = FileLock(path, identity, is_shared)
+    try:
+        if not lock.claim():
+            return _HELD_HERE
+        descriptor = _parked.pop(identity, None)
+        if descriptor is None or os.fstat(descriptor.fd).st_nlink == 0:
+            descriptor = platform.open_lock_file(path, is_shared)
+        lock.descriptor = descriptor
+        if descriptor is not None:
+            if (
+                platform.try_share(descriptor.fd)
+                if is_shared
+                else platform.try_lock(descriptor.fd, path)
+            ):
+                return lock
+        holder = _HELD
+        if platform.is_held_by_sharers(descriptor, path):
+            holder = _SHARED_HERE if _is_shared_here(identity) else _SHARED
+        elif descriptor is not None and platform.holder_may_be_this_process(descriptor.fd):
+            _parked[identity], lock.descriptor = descriptor, None
+    except BaseException:
+        lock.release()
+        raise
+    lock.release()
+    return holder
+
+
+@on_path
+def take_lock(path: str, timeout: float, is_shared: bool = False) -> FileLock:
+    """Wait up to `timeout` seconds for the lock. Writers that wait get it in order of arrival."""
+    deadline = time.monotonic() + timeout
+    if timeout == 0 or is_shared or not exists(path + QUEUE_ENDING):
+        outcome = _try_lock(path, is_shared)
+    else:
+        outcome = _HELD
+    if timeout > 0 and isinstance(outcome, str):
+        outcome = _wait_for_lock(path, deadline, is_shared)
+    if isinstance(outcome, str):
+        raise LockedError(f"{os.path.dirname(path)} {outcome}")
+    return outcome
+
+
+def _wait_for_lock(path: str, deadline: float, is_shared: bool) -> FileLock | str:
+    ticket = Ticket(0)
+    queue: ByteLocks | None = None
+    try:
+        while time.monotonic() < deadline:
+            is_first = True
+            with suppress(StorageError):  # where there can be no queue, the quickest wins
+                if queue is None or queue.is_removed():
+                    queue = ByteLocks(path + QUEUE_ENDING)
+                is_first = ticket.is_first(queue)
+            # A sharer must not wait behind a writer that is waiting for all sharers to leave.
+            if is_first or is_shared:
+                if isinstance(lock := _try_lock(path, is_shared), FileLock):
+                    return lock
+            ticket.pause()
+        return _try_lock(path, is_shared)
+    finally:
+        if queue is not None:
+            with suppress(StorageError), closing(queue):
+                ticket.leave()
+                if not queue.is_locked(0, QUEUE_BYTES):
+                    remove(queue.path, False)
+
+
+def _forget_locks() -> None:
+    """In a forked child: the locks stay the parent's, and must die with the parent."""
+    for lock in list(_locks):
+        if lock.descriptor is not None:
+            lock.descriptor.close()
+            lock.descriptor = None
+    _claims.clear()
+    _parked.clear()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_forget_locks)

@@ -1,0 +1,111 @@
+"""Locking on Windows, where having LOCK open is the lock.
+
+Every LevelDB opens LOCK for writing, though they differ in what they share and in whether they lock
+any of its bytes. We open it for writing and share only reading. So our open fails while any of them
+has the file, and theirs fails while we do. A backup program can still read it.
+
+Sharers open it for reading, and also share only reading. That keeps out the same programs, and no
+other sharer.
+"""
+
+from __future__ import annotations
+
+import sys
+
+assert sys.platform == "win32"
+
+import ctypes
+import errno
+import msvcrt
+import os
+import time
+from contextlib import closing, suppress
+from ctypes.wintypes import BOOL, DWORD, HANDLE, LPVOID
+
+from minilsm.errors import StorageError
+from minilsm.fs.descriptors import Descriptor
+from minilsm.fs.sharing_windows import READ, SHARE_ALL, SHARE_READ, can_open
+
+_FAIL_IMMEDIATELY, _EXCLUSIVE = 1, 2
+_LOCK_VIOLATION, _NOT_LOCKED = 33, 158
+
+_kernel = ctypes.WinDLL("kernel32", use_last_error=True)
+_kernel.LockFileEx.argtypes = HANDLE, DWORD, DWORD, DWORD, DWORD, LPVOID
+_kernel.UnlockFile.argtypes = HANDLE, DWORD, DWORD, DWORD, DWORD
+_kernel.LockFileEx.restype = _kernel.UnlockFile.restype = BOOL
+
+
+class _Overlapped(ctypes.Structure):
+    _fields_ = (("internal", LPVOID * 2), ("offset", ctypes.c_uint64), ("event", HANDLE))
+
+
+def open_lock_file(path: str, is_shared: bool) -> Descriptor | None:
+    """None if another program holds it."""
+    if can_open(path, READ, SHARE_ALL) and not can_open(path, READ, SHARE_READ):
+        return None  # somebody has it open for writing
+    if not is_shared and is_held_by_sharers(None, path):
+        return None
+    try:  # anyone else who is in the way may be a virus scanner, and is waited for
+        return Descriptor(path, (os.O_RDONLY if is_shared else os.O_RDWR) | os.O_CREAT, SHARE_READ)
+    except StorageError as error:
+        if error.errno == errno.EBUSY:
+            return None
+        raise
+
+
+def try_lock(fd: int, path: str) -> bool:
+    return True
+
+
+def try_share(fd: int) -> bool:
+    """The open file is the lock. The byte only tells sharers from a scanner."""
+    while not try_lock_bytes(fd, 0, 1, False):  # is_held_by_sharers() holds it for a moment
+        time.sleep(0.001)
+    return True
+
+
+def is_held_by_sharers(descriptor: Descriptor | None, path: str) -> bool:
+    if can_open(path, READ, SHARE_READ):
+        with suppress(OSError), closing(Descriptor(path, os.O_RDONLY)) as observer:
+            return are_bytes_locked(observer.fd, 0, 1)
+    return False
+
+
+def unlock(fd: int, is_shared: bool) -> None:
+    """Closing the descriptor does it."""
+
+
+def try_lock_bytes(fd: int, start: int, count: int, is_exclusive: bool) -> bool:
+    flags = _FAIL_IMMEDIATELY | (_EXCLUSIVE if is_exclusive else 0)
+    place = ctypes.byref(_Overlapped(offset=start))
+    if _kernel.LockFileEx(msvcrt.get_osfhandle(fd), flags, 0, *_halves(count), place):
+        return True
+    _raise_unless(_LOCK_VIOLATION)
+    return False
+
+
+def unlock_bytes(fd: int, start: int, count: int) -> None:
+    """The range must be exactly one that was locked."""
+    if not _kernel.UnlockFile(msvcrt.get_osfhandle(fd), *_halves(start), *_halves(count)):
+        _raise_unless(_NOT_LOCKED)
+
+
+def are_bytes_locked(fd: int, start: int, count: int) -> bool:
+    """Windows tells only by letting us lock them. Two who ask at once may be told yes wrongly."""
+    try:
+        return not try_lock_bytes(fd, start, count, True)
+    finally:
+        unlock_bytes(fd, start, count)
+
+
+def _halves(number: int) -> tuple[int, int]:
+    return number & 0xFFFF_FFFF, number >> 32
+
+
+def _raise_unless(expected: int) -> None:
+    if (code := ctypes.get_last_error()) != expected:
+        raise ctypes.WinError(code)
+
+
+def holder_may_be_this_process(fd: int) -> bool:
+    return False  # closing one handle unlocks no other

@@ -1,0 +1,53 @@
+"""Files that several processes write: a log that they append to in turns, and shared memory."""
+
+from __future__ import annotations
+
+import mmap
+import os
+from contextlib import closing
+
+from minilsm.fs.descriptors import Descriptor, count_descriptor, with_room
+from minilsm.fs.files import WriteFile
+from minilsm.fs.paths import on_path
+
+
+class JoinedFile(WriteFile):
+    """An existing file that other processes append to as well. It is opened at its first use."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._is_open = False
+
+    def append(self, data: bytes | memoryview) -> None:
+        if not self._is_open:
+            self._open()
+        WriteFile.append(self, data)
+
+    def sync(self) -> None:
+        if not self._is_open:
+            self._open()
+        super().sync()
+
+    def close(self) -> None:
+        if self._is_open:
+            super().close()
+
+    def _open(self) -> None:
+        self._descriptor = Descriptor(self.path, os.O_RDWR | os.O_APPEND)
+        self._is_open = True
+
+
+@on_path
+def map_words(path: str, count: int) -> memoryview:
+    """Map the start of a file as 64-bit words, each of which is loaded and stored in one piece.
+
+    A file that is too short is filled with zeros first, so that a full disk is an exception here.
+    The mapping ends with the last reference to it. It has a descriptor of its own, because a forked
+    child inherits it, and would thus keep any lock that was taken through that descriptor alive.
+    """
+    with closing(Descriptor(path, os.O_RDWR | os.O_APPEND)) as descriptor:
+        while (missing := 8 * count - os.fstat(descriptor.fd).st_size) > 0:
+            os.write(descriptor.fd, bytes(missing))
+        mapping = with_room(lambda: mmap.mmap(descriptor.fd, 8 * count))
+    count_descriptor(mapping)
+    return memoryview(mapping).cast("q")

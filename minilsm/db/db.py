@@ -12,7 +12,8 @@ from minilsm.build import announce_if_interpreted
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.lifecycle import Lifecycle
-from minilsm.db.lifecycle.opening import open_store, read_view
+from minilsm.db.lifecycle.opening import open_store
+from minilsm.db.lifecycle.refresh import Refresher
 from minilsm.db.namespace import Codec, Namespace
 from minilsm.db.options import OpenOptions, Options
 from minilsm.db.read.store import Store
@@ -50,7 +51,9 @@ class DB(Writable):
     def __init__(self, *parts: Any, **wrong: object) -> None:
         if not parts or not isinstance(parts[0], Store):
             raise TypeError("a database is opened with DB.open(path)")
-        store, writer = parts
+        store, driver = parts
+        self._refresher = driver if isinstance(driver, Refresher) else None
+        writer = None if isinstance(driver, Refresher) else driver
         super().__init__(store, writer)
         self._lifecycle = Lifecycle(store, writer)
 
@@ -181,10 +184,8 @@ class DB(Writable):
         """
         store = self._store
         store.current_view()
-        if self._writer is None:
-            store.refreshing.run(
-                lambda: store.move_to(read_view(store.directory, store.options, store.tables))
-            )
+        if (refresher := self._refresher) is not None:
+            store.refreshing.run(lambda: store.move_to(refresher.refresh(store.tables)))
 
     def close(self) -> None:
         """Give back the space that this opening's writes have freed, sync, and release everything.
@@ -193,6 +194,7 @@ class DB(Writable):
         """
         if self._lifecycle is not None:
             self._lifecycle.close()
+        self._refresher = None
 
     @property
     def path(self) -> str:

@@ -111,14 +111,23 @@ class Directory:
 
     def files(self) -> list[Numbered]:
         """Each numbered file, in order."""
+        files = self._numbered(fs.list_dir(self.path))
+        self._has_sst = self._has_sst or any(it[2].endswith(".sst") for it in files)
+        return files
+
+    def log_numbers(self) -> list[int]:
+        """In order. It is much quicker than files() where there are many tables."""
+        names = [it for it in fs.list_dir(self.path) if it.endswith(".log")]
+        return [number for number, _, _ in self._numbered(names)]
+
+    def _numbered(self, names: list[str]) -> list[Numbered]:
         files: list[Numbered] = []
-        for name in sorted(fs.list_dir(self.path)):  # which leaves the sort below little to do
+        for name in sorted(names):  # which leaves the sort below little to do
             if (parsed := parse(name)) is not None:
                 kind, number = parsed
                 if not _is_dated_text_log(number, kind, path := self.join(name)):
                     files.append((number, kind, path))
         files.sort()
-        self._has_sst = self._has_sst or any(it[2].endswith(".sst") for it in files)
         return files
 
     def keep_in_lost(self, paths: list[str]) -> list[str]:

@@ -26,6 +26,7 @@ from minilsm.table.cursor import Source
 from minilsm.table.lookup import Lookup
 
 ENTRY_OVERHEAD: Final = 24  # as in LevelDB, so that the same buffer size holds as many entries
+UNKNOWN: Final = -1
 _RUN_RATIO: Final = 8
 _NONE: Final = -1
 _LAST_TAG: Final = (1 << 63) - 1
@@ -36,6 +37,7 @@ class MemTable:
     def __init__(self, order: Order, log_number: int, sequence: i64) -> None:
         self.order: Final = order
         self.log_number = log_number
+        self.log_size: i64 = UNKNOWN  # the bytes of that log that it holds: see read/follow.py
         self.sequence = sequence  # of the last visible write
         self.start: Final = sequence  # it has every write after this one
         self.size: i64 = 0

@@ -22,6 +22,7 @@ class Capture:
         self.directory = directory
         self.logs: dict[int, fs.ReadFile] = {}
         self.listing: list[Numbered] = []  # with files that have one of our names by chance
+        self.origin: Origin | None = None  # with `stamp_tables`
         self._stamps: dict[int, int] = {}
         try:
             self._current = self._between_edits(stamp_tables)
@@ -35,7 +36,8 @@ class Capture:
             self.logs.pop(number).close()
         if stamp_tables:
             note = self.manifest.note
-            is_same = Origin(directory, *self._current, note is not None and note.nonce > 0).is_same
+            self.origin = Origin(directory, *self._current, note is not None and note.nonce > 0)
+            is_same = self.origin.is_same
             for file in self.manifest.files.values():
                 file.stamp, file.is_same = self._stamps.get(file.number, 0), is_same
 

@@ -11,6 +11,7 @@ from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.filenames import TABLE, Directory, Numbered
 from minilsm.db.lifecycle.lifecycle import finish_closing
 from minilsm.db.lifecycle.recovery import Recovered
+from minilsm.db.lifecycle.refresh import Refresher
 from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
@@ -27,7 +28,6 @@ from minilsm.db.version.recognition import (
     own_files,
     require_database,
 )
-from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.db.version.version_set import VersionSet, install_version
 from minilsm.db.write.writer import Writer
@@ -38,24 +38,13 @@ from minilsm.table.compression import SNAPPY
 _WORTH_A_TABLE = 1 << 16  # more than this in a log would be replayed by every opening
 
 
-def read_view(directory: Directory, options: Options, tables: TableCache | None = None) -> View:
-    """The state now, for a reader. The first view gets a new table cache."""
-    directory.resolve()
-    require_database(directory)
-    recovered = Recovered(directory, options, True)
-    recovered.replay.warn()
-    recovered.replay.memtable.index()  # now, so that no reader needs its lock after a fork
-    tables = tables or new_table_cache(directory, options)
-    return View(recovered.replay.memtable, None, recovered.version, tables)
-
-
 def open_store(
     directory: Directory, options: Options, on_failure: ExitStack
-) -> tuple[Store, Writer | None]:
+) -> tuple[Store, Writer | Refresher]:
     exists = _check_presence(directory, options)
     if options.read_only:
-        view = read_view(directory, options)
-        return Store(directory, options, view), None
+        refresher = Refresher(directory, options)
+        return Store(directory, options, refresher.read_all(None)), refresher
     finish_closing()
     if not exists:
         check_before_creating(directory)

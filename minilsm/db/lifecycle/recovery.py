@@ -203,6 +203,7 @@ class Recovered:
             self.replay = Replay(capture, order)
             self.log_numbers = sorted(capture.logs)
         self.manifest = capture.manifest
+        self.origin = capture.origin
         self.listing = capture.listing
         self.note = dialect_of(capture.manifest, directory, capture.files)
         numbers = [number + 1 for number, _, _ in capture.files]

@@ -64,7 +64,7 @@ class Store:
         self._resources: Final[set[Resource]] = set()
         # Finalizers may run inside any lock, so they only leave things here for the next call.
         self._forgotten: Final[list[Resource]] = []
-        self._left_behind: set[int] = set()  # tables kept open for resources: see move_to()
+        self._keeps_old_tables = False  # open, for a snapshot or an iterator
 
     @property
     def tables(self) -> TableCache:
@@ -141,17 +141,21 @@ class Store:
             self.release(resource)
 
     def move_to(self, view: View) -> None:
-        """For a read-only store: show a later state, and close the tables that it has left."""
+        """Show a later state that another process has written."""
         old, self.view = self.view, view
+        if view.version is not old.version or self._keeps_old_tables:
+            self.close_old_tables()
+
+    def close_old_tables(self) -> None:
+        """Close those that are neither current nor in use, so that their space can be freed."""
+        view = self.view
+        held = [it.held_view() for it in self._resources.copy() if not it.closed]
+        older = {it.version for it in held if it is not None} - {view.version}
         kept = view.version.table_numbers()
-        for resource in self._resources.copy():
-            held = resource.held_view()
-            if held is not None and not resource.closed:
-                kept |= held.version.table_numbers()
-        self._left_behind |= old.version.table_numbers()
-        for number in self._left_behind - kept:
-            view.tables.evict(number)
-        self._left_behind &= kept
+        for version in older:
+            kept |= version.table_numbers()
+        view.tables.evict_all_but(kept)
+        self._keeps_old_tables = bool(older)
 
     def mark_closed(self) -> None:
         if self.closed is None:

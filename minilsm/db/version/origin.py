@@ -33,6 +33,7 @@ class Origin:
         """`data` is what the file `manifest` holds."""
         name = os.fsencode(os.path.basename(manifest))
         self._manifest: Final = manifest
+        self.manifest_size: Final = len(data)
         self._excerpts: Final = [  # of files: each a path, an offset, a size and a checksum
             (directory.current, 0, len(name), crc32c(name)),
             (manifest, 0, len(data), crc32c(data)),
@@ -48,12 +49,13 @@ class Origin:
     def is_same(self, first: int, now: int) -> bool:
         """Whether the table whose stamp was `first` is the file that has the stamp `now`."""
         if now != first and now != self._accepted.get(first):
-            if not (fs.are_alike(first, now) and self._is_unchanged()):
+            if not (fs.are_alike(first, now) and self.is_unchanged()):
                 return False
             self._accepted[first] = now
         return True
 
-    def _is_unchanged(self) -> bool:
+    def is_unchanged(self) -> bool:
+        """Whether the current MANIFEST is the one that the reader saw, perhaps with more edits."""
         try:
             for path, offset, size, crc in self._excerpts:
                 with fs.ReadFile(path) as file:

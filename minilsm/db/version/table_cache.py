@@ -54,6 +54,8 @@ class TableCache:
         self._explain_missing: Final = explain_missing
         self._file_type: Final = fs.MappedFile if maps_files else fs.PooledFile
         self._descriptors: Final = fs.Pool(capacity)
+        self._opened: Final[set[int]] = set()  # the numbers of all tables that may be in the cache
+        self.has_missed = False  # a table's file was gone, or was another one
         self._closed = False
 
     def get(self, file: FileMeta, lookup: Lookup) -> bool:
@@ -98,7 +100,8 @@ class TableCache:
             lookup.trace.table_cache(handle is not None)
         if handle is None:
             table = self._open(file, lookup is None or not lookup.skips_filter)
-            return cast(Handle, self.cache.insert(file.cache_key, table, 1, _close_table))
+            handle = cast(Handle, self.cache.insert(file.cache_key, table, 1, _close_table))
+            self._opened.add(int(file.number))
         return handle
 
     def table(self, handle: Handle) -> Table:
@@ -110,12 +113,18 @@ class TableCache:
             self.cache.prune()
 
     def evict(self, file_number: i64) -> None:
+        self._opened.discard(int(file_number))
         self.cache.erase(table_cache_key(file_number))
         if self.rows is not None:
             self.rows.forget_table(file_number)
 
+    def evict_all_but(self, numbers: set[int]) -> None:
+        for number in self._opened - numbers:
+            self.evict(number)
+
     def missing(self, number: int) -> Exception:
         """The error for a table whose file is not there, or is another one now."""
+        self.has_missed = True
         return ClosedError(CLOSED) if self._closed else self._explain_missing(number)
 
     def close(self) -> None:

@@ -1,0 +1,138 @@
+"""The state of a read-only database: reading it whole, and then only what has changed.
+
+A refresh follows the writer while it appends to the MANIFEST that was read last. In any other case,
+and whenever something looks wrong, everything is read again, and recovery judges what it finds.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Final, final
+
+from minilsm import fs
+from minilsm.db.filenames import Directory
+from minilsm.db.lifecycle.recovery import Recovered
+from minilsm.db.log.damage import TORN, diagnose, is_being_written
+from minilsm.db.memtable import MemTable
+from minilsm.db.options import Options
+from minilsm.db.read.caches import new_table_cache
+from minilsm.db.read.follow import apply_log, follow_logs, read_edits
+from minilsm.db.read.view import View
+from minilsm.db.version.edit import VersionEdit
+from minilsm.db.version.manifest import read_current
+from minilsm.db.version.origin import Origin
+from minilsm.db.version.recognition import require_database
+from minilsm.db.version.table_cache import TableCache
+from minilsm.db.version.version import Version
+from minilsm.errors import CorruptionError, StorageError
+
+
+class _ReadAgain(Exception):
+    """More has happened than appending."""
+
+
+@final
+class _Basis:
+    """What a view was read from."""
+
+    def __init__(self, view: View, origin: Origin, current: int, logs: list[int]) -> None:
+        self.view: Final = view
+        self.origin: Final = origin
+        self.current: Final = current  # the stamp of CURRENT, which a copy or `touch` changes
+        self.logs: Final = logs
+
+
+@final
+class Refresher:
+    def __init__(self, directory: Directory, options: Options) -> None:
+        self._directory: Final = directory
+        self._options: Final = options
+        self._basis: _Basis | None = None
+
+    def read_all(self, tables: TableCache | None) -> View:
+        """The first view gets a new table cache."""
+        directory = self._directory
+        self._basis = None
+        directory.resolve()
+        require_database(directory)
+        current = _stamp_of(directory.current)
+        recovered = Recovered(directory, self._options, True)
+        replay, logs = recovered.replay, recovered.log_numbers
+        replay.warn()
+        replay.memtable.index()  # now, so that no reader needs its lock after a fork
+        if logs == [replay.memtable.log_number] and replay.clean_size is not None:
+            replay.memtable.log_size = replay.clean_size
+        tables = tables or new_table_cache(directory, self._options)
+        tables.has_missed = False
+        view = View(replay.memtable, None, recovered.version, tables)
+        if recovered.origin is not None and recovered.manifest.torn is None:
+            self._basis = _Basis(view, recovered.origin, current, logs)
+        return view
+
+    def refresh(self, tables: TableCache) -> View:
+        basis = self._basis
+        if basis is not None and not tables.has_missed:
+            try:
+                self._basis = basis = self._follow(basis)
+                return basis.view
+            except (_ReadAgain, CorruptionError, StorageError):
+                pass
+        return self.read_all(tables)
+
+    def _follow(self, basis: _Basis) -> _Basis:
+        directory, view, origin = self._directory, basis.view, basis.origin
+        if fs.real_path(directory.given) != directory.path:
+            raise _ReadAgain
+        path, data = read_current(directory)
+        if _stamp_of(directory.current) != basis.current or not origin.is_unchanged():
+            raise _ReadAgain
+        version = view.version
+        if len(data) > origin.manifest_size:
+            with fs.ReadFile(path) as file:
+                edits = read_edits(file, origin.manifest_size, len(data))
+            origin = Origin(directory, path, data, bool(edits[-1].note and edits[-1].note.nonce))
+            version = self._apply(version, edits, origin)
+        logs = [it for it in directory.log_numbers() if it >= version.log_number]
+        is_as_before = version is view.version and logs[:1] == basis.logs[:1]
+        if len(logs) > 2 or not (is_as_before or version.log_number in logs):
+            raise _ReadAgain
+        # A writer deletes a log only after an edit. If there was none, the listing had every log.
+        if read_current(directory) != (path, data):
+            raise _ReadAgain
+        if logs:
+            view = follow_logs(view, version, logs, partial(self._extend, logs[-1]))
+        return _Basis(view, origin, basis.current, logs)
+
+    def _apply(self, version: Version, edits: list[VersionEdit], origin: Origin) -> Version:
+        for edit in edits:
+            if edit.comparator is not None or edit.prev_log_number:
+                raise _ReadAgain
+            version = version.apply(edit)
+        added = {int(file.number) for edit in edits for _, file in edit.added}
+        for file in version.files() if added else []:
+            if int(file.number) in added:
+                stamp = fs.stamp(self._directory.find_table(file.number))
+                if stamp is None:
+                    raise _ReadAgain
+                file.stamp, file.is_same = stamp, origin.is_same
+        if version.misordered():
+            raise _ReadAgain
+        return version
+
+    def _extend(self, last_log: int, memtable: MemTable) -> None:
+        with fs.ReadFile(self._directory.log(memtable.log_number)) as file:
+            size = file.size()
+            if size < memtable.log_size:
+                raise _ReadAgain
+            reader = apply_log(memtable, file, size, True)
+            fault = diagnose(reader)
+            if fault is not None:  # the last log may end in a record that is being written
+                may_be_unfinished = fault.kind == TORN or is_being_written(reader)
+                if not may_be_unfinished or memtable.log_number != last_log:
+                    raise _ReadAgain
+
+
+def _stamp_of(path: str) -> int:
+    """Through a descriptor, which on Windows keeps nobody from replacing the file for long."""
+    with fs.ReadFile(path) as file:
+        return file.stamp()

@@ -12,6 +12,7 @@ LAYERS = [  # each imports only from those after it
     "formats",
     "db.rescue db.dbm",
     "db.db",
+    "db.sharing",
     "db.lifecycle db.stats db.namespace db.split",
     "db.writable",
     "db.write",

@@ -1,6 +1,7 @@
 """Benchmark minilsm as LevelDB's db_bench does, alone or beside peers.
 
 python tools/db_bench.py --num 1000000 --compare plyvel
+python tools/db_bench.py --processes 4 --compare lmdb
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ from functools import partial
 
 import minilsm
 
-from benchlib import report
+from benchlib import processes, report
+from benchlib.engines import Engine
 from benchlib.runner import ENGINES, Row, run_engine
 from benchlib.turns import take_turns
 from benchlib.workloads import NAMES
@@ -41,7 +43,7 @@ def _parse() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--benchmarks", type=_names, default=_DEFAULT, help=f"in order, of: {', '.join(NAMES)}")
+    add("--benchmarks", type=_names, help=f"in order, of: {', '.join(NAMES)}")
     add("--num", type=int, default=1_000_000, help="entries to write")
     add("--reads", type=int, default=-1, help="reads to do; --num if negative")
     add("--key_size", type=_key_size, default="16", help="or a range such as 8-40: random bytes")
@@ -58,6 +60,14 @@ def _parse() -> argparse.Namespace:
     add("--block_size", type=int, default=4096)
     add("--seek_nexts", type=int, default=0, help="entries to read after each seek's first")
     add("--threads", type=int, default=1, help="to share each benchmark's operations")
+    add(
+        "--processes",
+        type=lambda text: list(map(int, _names(text))),
+        default=[],
+        metavar="N[,N...]",
+        help=f"share one database, for: {', '.join(processes.BENCHMARKS)}; "
+        f"the peers are then: {', '.join(list(processes.ENGINES)[1:])}",
+    )
     for switch, text in (
         ("--incompressible", "values of random bytes, like --compression_ratio 1"),
         ("--mmap", "have minilsm map its tables"),
@@ -76,6 +86,8 @@ def _parse() -> argparse.Namespace:
     add("--json", action="store_true", help="print JSON instead of a table")
     add("--plot", metavar="FILE", help="draw the ratios to the faster peer")
     flags = parser.parse_args()
+    if flags.benchmarks is None:
+        flags.benchmarks = list(processes.BENCHMARKS) if flags.processes else _names(_DEFAULT)
     if flags.reads < 0:
         flags.reads = flags.num
     if flags.incompressible:
@@ -85,13 +97,25 @@ def _parse() -> argparse.Namespace:
     return flags
 
 
+def _engines(flags: argparse.Namespace) -> dict[str, type[Engine]]:
+    return processes.ENGINES if flags.processes else ENGINES
+
+
 def _check(flags: argparse.Namespace) -> str | None:
-    for name in set(flags.benchmarks) - set(NAMES):
-        return f"unknown benchmark {name!r}"
+    mode = " with --processes" if flags.processes else ""
+    for name in set(flags.benchmarks) - set(processes.BENCHMARKS if flags.processes else NAMES):
+        return f"unknown benchmark {name!r}{mode}"
+    others = flags.db, flags.cold, flags.histogram, flags.written_by_plyvel, flags.threads > 1
+    if flags.processes and (min(flags.processes) < 1 or any(others)):
+        return (
+            "--processes must be positive, and excludes --db, --cold, --histogram, --threads and "
+            "--written_by_plyvel"
+        )
     for peer in flags.compare + ["plyvel"] * flags.written_by_plyvel:
-        if peer not in list(ENGINES)[1:]:
-            return f"unknown peer {peer!r}"
-        if peer != "sqlite" and importlib.util.find_spec(peer.removesuffix("-mmap")) is None:
+        if peer not in list(_engines(flags))[1:]:
+            return f"unknown peer {peer!r}{mode}"
+        is_built_in = peer in ("sqlite", "unshared")
+        if not is_built_in and importlib.util.find_spec(peer.removesuffix("-mmap")) is None:
             return f'{peer} is not installed: pip install ".[bench]"'
     if min(flags.num, flags.threads, flags.runs, flags.key_size[0]) < 1 or flags.value_size < 0:
         return "--num, --threads, --runs and --key_size must be positive, --value_size not negative"
@@ -113,6 +137,8 @@ def _check(flags: argparse.Namespace) -> str | None:
 
 
 def _run(flags: argparse.Namespace, scratch: str) -> list[Row]:
+    if flags.processes:
+        return report.combine(processes.run(flags, scratch))
     paths = {name: os.path.join(scratch, name) for name in ["minilsm", *flags.compare]}
     paths["minilsm"] = flags.db or paths["minilsm"]
     if flags.use_existing_db and flags.compare:
@@ -132,7 +158,7 @@ def main() -> None:
     beside = os.path.dirname(os.path.abspath(flags.db)) if flags.db else None
     with tempfile.TemporaryDirectory(prefix="db_bench-", dir=beside) as scratch:
         results = _run(flags, scratch)
-    durability = {name: ENGINES[name].durability for name in ["minilsm", *flags.compare]}
+    durability = {name: _engines(flags)[name].durability for name in ["minilsm", *flags.compare]}
     if flags.json:
         document = {"build": build, "flags": vars(flags), "durability": durability}
         print(json.dumps({**document, "results": results}, indent=1))

@@ -6,18 +6,20 @@ import os
 from abc import ABCMeta
 from collections.abc import Callable, MutableMapping
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack, final, overload
 
 from minilsm.build import announce_if_interpreted
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.lifecycle import Lifecycle
-from minilsm.db.lifecycle.opening import open_store
+from minilsm.db.lifecycle.opening import open_for_reading, open_for_writing
 from minilsm.db.lifecycle.refresh import Refresher
 from minilsm.db.namespace import Codec, Namespace
 from minilsm.db.options import OpenOptions, Options
-from minilsm.db.read.store import Store
+from minilsm.db.read.store import PARENTS_SHARE, Store
 from minilsm.db.read.view import View
+from minilsm.db.sharing.joining import join
 from minilsm.db.snapshot import Snapshot
 from minilsm.db.split import split
 from minilsm.db.writable import Writable
@@ -47,13 +49,12 @@ class DB(Writable):
 
     # Set before __init__ runs, as __del__ also sees an object whose __init__ was refused.
     _lifecycle: Lifecycle | None = None
+    _refresher: Refresher | None = None
 
     def __init__(self, *parts: Any, **wrong: object) -> None:
         if not parts or not isinstance(parts[0], Store):
             raise TypeError("a database is opened with DB.open(path)")
-        store, driver = parts
-        self._refresher = driver if isinstance(driver, Refresher) else None
-        writer = None if isinstance(driver, Refresher) else driver
+        store, writer, self._refresher = parts
         super().__init__(store, writer)
         self._lifecycle = Lifecycle(store, writer)
 
@@ -65,6 +66,7 @@ class DB(Writable):
 
             create_if_missing=True      error_if_exists=False
             read_only=False             take no lock, change nothing; see refresh()
+            shared=False                True lets any number of processes read and write
             lock_timeout=0              seconds to wait for another writer to close
             write_buffer_size=4 MiB     of the memtable
             max_file_size               of a table; unless it is given, it grows with the
@@ -82,8 +84,16 @@ class DB(Writable):
                                         Chromium's IndexedDB needs none
         """
         with ExitStack() as on_failure:
-            store, writer = open_store(Directory(path), Options(options), on_failure)
-            db = DB(store, writer)
+            directory, checked = Directory(path), Options(options)
+            if checked.shared:
+                store, writer = join(directory, checked, on_failure)
+                db = DB(store, writer, None)
+            elif checked.read_only:
+                store, refresher = open_for_reading(directory, checked)
+                db = DB(store, None, refresher)
+            else:
+                store, writer = open_for_writing(directory, checked, on_failure)
+                db = DB(store, writer, None)
             on_failure.pop_all()
         announce_if_interpreted()
         if db._lifecycle is not None:
@@ -101,10 +111,8 @@ class DB(Writable):
 
         With fill_cache=False, blocks read from the disk are not added to the block cache.
         """
-        view = self._store.current_view()
-        lookup = Lookup(as_key(key), view.memtable.sequence, bool(fill_cache))
-        self._look_up(view, lookup)
-        return default if lookup.value is None else lookup.value
+        value = self._value(key, fill_cache)
+        return default if value is None else value
 
     def _look_up(self, view: View, lookup: Lookup) -> None:
         """The read path. The first source that has the key, or its deletion, answers."""
@@ -120,21 +128,22 @@ class DB(Writable):
 
     def snapshot(self) -> Snapshot:
         """Return a Snapshot, which reads the database as it is now."""
-        return Snapshot(self, self._store, self._store.new_moment())
+        store = self._own_store()
+        return Snapshot(self, store, store.new_moment())
 
     def namespace(self, prefix: Data, codec: Codec | None = None) -> Namespace:
         """Return a mapping of the keys under `prefix`.
 
         Values pass through codec.dumps and codec.loads, so `json` and `pickle` are codecs.
         """
-        self._store.current_view()
+        self._view()
         return Namespace(self, prefix, codec)
 
     def split(self, n: int) -> list[tuple[bytes | None, bytes | None]]:
         """Return up to `n` ranges (start, stop) of about equal bytes, which cover every key."""
         if n < 1:
             raise ValueError(f"n must be at least 1, not {n}")
-        return split(self._store.current_view(), n)
+        return self._own_store().with_view(partial(split, parts=n))
 
     def flush(self) -> None:
         """Write the memtable out as a table. Durability does not depend on it."""
@@ -157,32 +166,37 @@ class DB(Writable):
         """Return about how many bytes of tables hold [start, stop). The memtable is left out."""
         from minilsm.db.stats import approximate_size
 
-        return approximate_size(self._store, as_bound(start), as_bound(stop))
+        return self._own_store().with_view(
+            partial(approximate_size, as_bound(start), as_bound(stop))
+        )
 
     def stats(self) -> Stats:
         """Return the sizes of the levels, and counters for the caches, filters and compaction."""
         from minilsm.db.stats import collect_stats
 
-        return collect_stats(self._store, self._writer)
+        return collect_stats(self._own_store(), self._writer)
 
     def explain(self, key: Data, *, fill_cache: Flag = True) -> Explanation:
         """Look `key` up as get() does, and return each step that the lookup took."""
         from minilsm.db.read.explain import explain
 
-        return explain(self._store.current_view(), self._look_up, as_key(key), bool(fill_cache))
+        return self._own_store().with_view(
+            partial(explain, self._look_up, as_key(key), bool(fill_cache))
+        )
 
     def checkpoint(self, path: str | os.PathLike[str]) -> None:
         """Make a consistent, durable copy in a new directory, by hard links where it can."""
         from minilsm.db.lifecycle.checkpoint import checkpoint
 
-        checkpoint(self._store, Directory(path))
+        checkpoint(self._own_store(), Directory(path))
 
     def refresh(self) -> None:
         """Move a read-only database forward to what its writer has written by now.
 
-        Open snapshots and iterators stay where they are. A writable database is always current.
+        Open snapshots and iterators stay where they are. A writable or a shared database is always
+        current.
         """
-        store = self._store
+        store = self._own_store()
         store.current_view()
         if (refresher := self._refresher) is not None:
             store.refreshing.run(lambda: store.move_to(refresher.refresh(store.tables)))
@@ -204,10 +218,10 @@ class DB(Writable):
     @property
     def closed(self) -> bool:
         """Whether close() has been called."""
-        return self._store.closed is not None
+        return self._store.closed not in (None, PARENTS_SHARE)
 
     def __enter__(self) -> DB:
-        self._store.current_view()
+        self._view()
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -219,17 +233,35 @@ class DB(Writable):
 
     def __repr__(self) -> str:
         mode = "read-only" if self._writer is None else "writable"
-        state = "closed" if self._store.closed else mode
+        mode += ", shared" if self._store.options.shared else ""
+        state = "closed" if self.closed else mode
         return f"<minilsm.DB {self._store.directory.path!r}, {state}>"
 
     def __reduce__(self) -> tuple[object, ...]:
-        self._store.current_view()
-        if self._writer is not None:
-            raise TypeError("only a database opened with read_only=True can be pickled")
-        options = dict(self._store.options.given)
+        self._view()
+        if self._writer is not None and not self._store.options.shared:
+            raise TypeError(
+                "only a database opened with read_only=True or shared=True can be pickled"
+            )
+        options = self._options_to_reopen()
         for name in ("block_cache", "row_cache"):  # memory of this process
             options.pop(name, None)
-        return _reopen, (self._store.directory.path, options)
+        return _reopen, (self.path, options)
+
+    def _options_to_reopen(self) -> dict[str, Any]:
+        return {**self._store.options.given, "create_if_missing": False, "error_if_exists": False}
+
+    def _rejoin(self) -> None:
+        lifecycle = self._lifecycle
+        if lifecycle is not None and self._store.closed == PARENTS_SHARE:
+            lifecycle.rejoining.run(self._take_over_a_new_opening)
+
+    def _take_over_a_new_opening(self) -> None:
+        if self._store.closed == PARENTS_SHARE:  # or another thread was quicker
+            new = _reopen(self.path, self._options_to_reopen())
+            self._lifecycle, new._lifecycle = new._lifecycle, None
+            self._writer = new._writer
+            self._store = new._store  # last, as this is what other threads look at
 
 
 def _reopen(path: str, options: dict[str, Any]) -> DB:

@@ -77,6 +77,7 @@ class Directory:
         self._prefix = os.path.join(self.path, "")
         self.current = self.join("CURRENT")
         self.lock = self.join("LOCK")
+        self.shared = self.join("LOCK.shared")  # see db/sharing/
         self.lost = self.join("lost")
 
     def check_held(self) -> None:

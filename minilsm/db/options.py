@@ -34,6 +34,7 @@ class OpenOptions(TypedDict, total=False):
     create_if_missing: bool
     error_if_exists: bool
     read_only: bool
+    shared: bool
     lock_timeout: float
     write_buffer_size: int | str
     block_cache_size: int | str
@@ -77,10 +78,12 @@ class Options:
         self.create_if_missing = self._flag("create_if_missing", True)
         self.error_if_exists = self._flag("error_if_exists", False)
         self.read_only = self._flag("read_only", False)
+        self.shared = self._flag("shared", False)
         self.lock_timeout: float = self._typed("lock_timeout", 0.0, (int, float), "a number")
         if not self.lock_timeout >= 0:
             raise ValueError("lock_timeout must not be negative")
         self.write_buffer_size = self._size("write_buffer_size", 4 * _MIB, _KIB, _GIB)
+        self.manifest_slack = self.write_buffer_size // 16  # bytes of edits before a new MANIFEST
         self.block_cache_size = self._size("block_cache_size", DEFAULT_CACHE_SIZE, 0, MAX_CAPACITY)
         self.block_size = self._size("block_size", 4096, 64, 64 * _MIB)
         self.max_file_size = self._size("max_file_size", _SMALLEST_TABLE, _KIB, _GIB)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Final, TypeVar, overload
 
 from mypy_extensions import i64, mypyc_attr
@@ -13,6 +14,7 @@ from minilsm.db.read.many import look_up_many
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.store import Lease, Moment, Store
 from minilsm.db.read.view import View
+from minilsm.errors import StaleError
 from minilsm.fairness import pause
 from minilsm.keys import prefix_end
 from minilsm.public import publish
@@ -27,7 +29,7 @@ class Readable:
     """Keys and values may be bytes-like, or str, which is stored as UTF-8. Results are bytes."""
 
     def __init__(self, store: Store, moment: Moment | None) -> None:
-        self._store: Final = store
+        self._store = store  # replaced only in a forked child of a sharer
         self._moment: Final = moment
 
     @overload
@@ -50,12 +52,18 @@ class Readable:
         if isinstance(keys, str | bytes | bytearray | memoryview):
             raise TypeError("get_many takes a collection of keys; for one key, call get")
         asked = [as_key(key) for key in keys]
-        view = self._view()
-        sequence, fills = self._sequence(view), bool(fill_cache)
-        positions = sorted_positions(asked, len(asked), self._store.order)
-        lookups = [Lookup(asked[it], sequence, fills) for it in positions]
+        view, fills = self._view(), bool(fill_cache)
+        try:
+            return self._values_in(asked, default, fills, view)
+        except StaleError as error:
+            return self._again_pinned(error, partial(self._values_in, asked, default, fills))
+
+    def _values_in(self, keys: list[bytes], default: object, fills: bool, view: View) -> list[Any]:
+        sequence = self._sequence(view)
+        positions = sorted_positions(keys, len(keys), self._store.order)
+        lookups = [Lookup(keys[it], sequence, fills) for it in positions]
         look_up_many(view, lookups)
-        values = [default] * len(asked)
+        values = [default] * len(keys)
         for index in range(len(lookups)):
             if (value := lookups[index].value) is not None:
                 values[positions[index]] = value
@@ -140,24 +148,47 @@ class Readable:
         return Cursor(Lease(self, self._store, scan), scan)
 
     def _value(self, key: object, fill_cache: Flag) -> bytes | None:
-        view = self._view()
-        lookup = Lookup(as_key(key), self._sequence(view), bool(fill_cache))
+        view, name, fills = self._view(), as_key(key), bool(fill_cache)
+        try:
+            return self._value_in(name, fills, view)
+        except StaleError as error:
+            return self._again_pinned(error, partial(self._value_in, name, fills))
+
+    def _value_in(self, key: bytes, fills: bool, view: View) -> bytes | None:
+        lookup = Lookup(key, self._sequence(view), fills)
         self._look_up(view, lookup)
         return lookup.value
+
+    def _again_pinned(self, error: StaleError, read: Callable[[View], _T]) -> _T:
+        """A get pins nothing, to save two system calls. So a sharer may remove a table under it."""
+        if self._store.follower is None or self._moment is not None:
+            raise error
+        return self._store.with_view(read)
 
     def _look_up(self, view: View, lookup: Lookup) -> None:
         raise NotImplementedError
 
     def _view(self) -> View:
         moment = self._moment
-        return self._store.current_view() if moment is None else self._store.view_at(moment)
+        return self._own_store().current_view() if moment is None else self._store.view_at(moment)
+
+    def _own_store(self) -> Store:
+        if self._store.inherited:
+            self._rejoin()
+        return self._store
+
+    def _rejoin(self) -> None:
+        """In a forked child, a shared DB opens itself anew."""
 
     def _sequence(self, view: View) -> i64:
         return view.memtable.sequence if self._moment is None else self._moment.sequence
 
     def _scan(self, low: bytes | None, high: bytes | None, fill_cache: Flag) -> Scan:
-        view = self._view()
-        return self._store.new_scan(view, self._sequence(view), low, high, bool(fill_cache))
+        while True:
+            view = self._view()
+            scan = self._store.new_scan(view, self._sequence(view), low, high, bool(fill_cache))
+            if scan is not None:
+                return scan
 
     def _range(
         self,

@@ -5,6 +5,7 @@ from functools import partial
 
 from minilsm.cache import CacheStats
 from minilsm.db.read.store import Store
+from minilsm.db.read.view import View
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import total_size
 from minilsm.db.write.writer import Writer
@@ -90,7 +91,7 @@ def collect_stats(store: Store, writer: Writer | None) -> Stats:
         compacted_bytes=compacted,
         write_amplification=(flushed + compacted) / flushed if flushed else 0.0,
         compaction_seconds=work.seconds if work else 0.0,
-        stall_seconds=writer.stall_seconds if writer else 0.0,
+        stall_seconds=writer.room.stall_seconds if writer else 0.0,
         damaged_tables=tuple(
             store.directory.find_table(it.number) for it in view.version.files() if it.fault
         ),
@@ -102,9 +103,8 @@ def _bytes_between(low: bytes | None, high: bytes | None, table: Table) -> int:
     return max(0, end - (0 if low is None else table.approximate_offset(low)))
 
 
-def approximate_size(store: Store, start: bytes | None, stop: bytes | None) -> int:
-    view = store.current_view()
-    tables, order, total = view.tables, store.order, 0
+def approximate_size(start: bytes | None, stop: bytes | None, view: View) -> int:
+    tables, order, total = view.tables, view.version.order, 0
     for run in view.version.runs:
         for file in run.overlapping(start, stop):
             low = start if start is not None and order.compare(start, file.smallest) > 0 else None

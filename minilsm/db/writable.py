@@ -29,7 +29,7 @@ class Writable(Base):
 
     def __init__(self, store: Store, writer: Writer | None) -> None:
         super().__init__(store, None)
-        self._writer: Final = writer
+        self._writer = writer
 
     def put(self, key: Data, value: Data, sync: Flag = False) -> None:
         """Set `key` to `value`.
@@ -54,7 +54,7 @@ class Writable(Base):
 
     def write_batch(self, sync: Flag = False) -> WriteBatch:
         """Return a WriteBatch for a `with` block: all its writes are applied, or none."""
-        self._store.current_view()
+        self._view()
         return WriteBatch(self, self._writable(), bool(sync))
 
     def load(
@@ -85,7 +85,7 @@ class Writable(Base):
 
     def transaction(self, sync: Flag = False) -> Transaction:
         """Return a Transaction for a `with` block, to read and write with no write in between."""
-        self._store.current_view()
+        self._view()
         return Transaction(self, self._writable(), bool(sync))
 
     def delete_range(
@@ -147,8 +147,9 @@ class Writable(Base):
         return value
 
     def _writable(self) -> Writer:
+        store = self._own_store()
         if self._writer is None:
-            self._store.current_view()
+            store.current_view()
             raise ReadOnlyError("the database was opened with read_only=True")
         return self._writer
 

@@ -72,6 +72,12 @@ def test_db_bench_reads_plyvels_tables_of_random_bytes_through_mappings(path, pl
     assert sum(it.stat().st_size for it in path.glob("*.ldb")) > 3000 * 1000
 
 
+def test_db_bench_shares_a_database_between_processes():
+    rows = results("db_bench", "--num=900", "--processes=2", "--compare=unshared")
+    assert [row["engines"]["minilsm"]["found"] for row in rows] == [None, 900, 900]
+    assert [list(row["ratios"]) for row in rows] == [[], [], ["unshared"]]
+
+
 def test_db_bench_checks_what_it_reads(path):
     results("db_bench", "--num=100", "--benchmarks=fillseq", "--db", path)
     again = ["--num=100", "--benchmarks=fillseq,readrandom", "--db", path, "--use_existing_db=1"]

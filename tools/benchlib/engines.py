@@ -96,12 +96,14 @@ class Engine:
 
 class Minilsm(Engine):
     durability = "log in the OS's cache, no fsync"
+    extra_options: tuple[tuple[str, Any], ...] = ()
 
     def open(self) -> None:
         flags = self.flags
         self.db = minilsm.DB.open(
             self.path,
             **self._cache_options(),
+            **dict(self.extra_options),
             mmap=bool(flags.mmap),
             row_cache_size=flags.row_cache_size,
             cache_curves=bool(flags.cache_curves),

@@ -19,7 +19,8 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm.db.compaction.scheduler import Scheduler
-from minilsm.db.compaction.shape import LEVEL0_TRIGGER
+from minilsm.db.compaction.shape import LEVEL0_LIMIT, LEVEL0_TRIGGER
+from minilsm.db.read.store import Store
 
 _CREDIT: Final = 1 << 13  # bytes written between steps
 _WORK_PER_BYTE: Final = 16  # and as much again for each run of level 0 from its trigger on,
@@ -38,9 +39,11 @@ class Debt:
 class Pace:
     """The writer's lock guards it."""
 
-    def __init__(self, scheduler: Scheduler, write_buffer_size: i64) -> None:
+    def __init__(self, store: Store, scheduler: Scheduler) -> None:
+        write_buffer_size: i64 = store.options.write_buffer_size
         self.credit: i64 = 0  # bytes that may be written before the next step
         self.debts: Final[dict[int, Debt]] = {}  # by thread; each may take its own without the lock
+        self._store: Final = store
         self._scheduler: Final = scheduler
         self._buffer_size: Final = write_buffer_size
         self._usual_credit: Final[i64] = min(_CREDIT, write_buffer_size // 8)
@@ -48,11 +51,18 @@ class Pace:
         self._needed_rate: i64 = 0  # for the backlog to be cleared in time
 
     def pay(self) -> None:
-        """Do the work that the writes since renew() owe."""
-        self._scheduler.pay(self._work_for(self._granted - self.credit))
+        """Do the work that the writes since renew() owe.
+
+        In a shared database it becomes a debt, so that it is done without the write lock.
+        """
+        work = self._work_for(self._granted - self.credit)
+        if self._scheduler.coordinator.is_shared:
+            self._own_debt().work += work
+        else:
+            self._scheduler.pay(work)
 
     def renew(self) -> None:
-        rate = self._needed_rate = self._backlog() // self._scheduler.room_left()
+        rate = self._needed_rate = self._backlog() // self._room_left()
         credit = self._usual_credit * _HIGHEST_USUAL_RATE // max(rate, _HIGHEST_USUAL_RATE)
         self.credit = self._granted = max(credit, 1)
 
@@ -92,4 +102,13 @@ class Pace:
 
     def _backlog(self) -> i64:
         excess = self._scheduler.versions.current.sizes[0] - 2 * LEVEL0_TRIGGER * self._buffer_size
-        return self._scheduler.work_left() + max(excess, 0) * _WORK_PER_BYTE
+        compaction = self._scheduler.compaction
+        return (compaction.work_left() if compaction else 0) + max(excess, 0) * _WORK_PER_BYTE
+
+    def _room_left(self) -> i64:
+        """How many bytes may be written before the backlog should be cleared. It is never 0."""
+        view, buffer, compaction = self._store.view, self._buffer_size, self._scheduler.compaction
+        runs: i64 = view.version.level0_runs + (view.immutable is not None)
+        if compaction is not None and compaction.plan.level > 0:
+            runs += 1  # level 0's own compaction comes next, and needs time too
+        return max((LEVEL0_LIMIT - runs) * buffer - view.memtable.size, buffer // 8)

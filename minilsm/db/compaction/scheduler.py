@@ -3,6 +3,9 @@
 At most one flush and one compaction are under way, and the flush goes first. Whoever holds the
 writer's lock may step them. Any exception, Ctrl-C included, abandons both: their inputs are
 untouched, so a later step simply starts again.
+
+In a shared database a job is started and committed under the write lock, and usually merges without
+it. Another process may get the same work done first, and then the job is dropped.
 """
 
 from __future__ import annotations
@@ -15,27 +18,24 @@ from typing import Final, cast, final
 from mypy_extensions import i64
 
 from minilsm.db.compaction.faults import refusal, set_aside
-from minilsm.db.compaction.gather import GATHER
-from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_HERE, UNLIMITED, MergeJob, Output
+from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_HERE, UNLIMITED, MergeJob
+from minilsm.db.compaction.jobs import Flush, JobMaker, RunningCompaction
 from minilsm.db.compaction.manual import ManualCompaction
 from minilsm.db.compaction.picker import Picker
-from minilsm.db.compaction.plan import Compaction, key_range, overlap_below
-from minilsm.db.compaction.shape import LEVEL0_LIMIT, Shape, is_flushed_uncompressed
+from minilsm.db.compaction.plan import Compaction
+from minilsm.db.compaction.shape import LEVEL0_LIMIT, Shape
 from minilsm.db.compaction.space import DeadSpace
 from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
-from minilsm.db.read.merge import RunCursor
 from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
-from minilsm.db.version.dialect import detect_codec
 from minilsm.db.version.edit import FileMeta, VersionEdit
-from minilsm.db.version.version import SortedRun, Version, chains, total_size
+from minilsm.db.version.version import Version, total_size
 from minilsm.db.version.version_set import VersionSet
-from minilsm.errors import CorruptionError, StorageError, UnsupportedError
-from minilsm.table.builder import TableLayout
-from minilsm.table.compression import NONE
-from minilsm.table.cursor import BYPASS_CACHE, COPY_LARGE
+from minilsm.errors import CorruptionError, StaleError, StorageError, UnsupportedError
 
+_WORK_FOR_OTHERS: Final = 32  # for each byte that other processes write while this one has a job,
+_MOST_FOR_OTHERS: Final = 1 << 22  # up to this in one step
 _SMALL_TASK: Final = 1 << 16  # the budget charged for a move, a survey or a commit
 
 
@@ -44,15 +44,14 @@ class Scheduler:
     def __init__(self, store: Store, versions: VersionSet, log: WriteAheadLog) -> None:
         self.log = log
         self.versions: Final = versions
+        self.coordinator: Final = versions.coordinator
+        self.jobs: Final = JobMaker(store, versions)
+        self.is_torn = False  # a write or a switch of memtables began, and did not end
         self.space: Final = DeadSpace(store, versions)
         self._store: Final = store
-        self._flush: MergeJob | None = None
-        self._job: MergeJob | None = None
-        self._plan: Compaction | None = None  # what _job carries out,
-        self._manual: ManualCompaction | None = None  # and for whom
-        self._inputs: list[RunCursor] = []  # of _job,
-        self._input_size: i64 = 0  # and their bytes
-        self._looked_for_codec = False
+        self._flush: Flush | None = None
+        self.compaction: RunningCompaction | None = None
+        self._is_forced = False  # a write needs this whole job done, so the write lock is kept
         self.may_use_threads = False
         self._paying = False  # a write is waiting for this step, which must not wait for the disk
         self._idle: Version | None = None  # in this version, no level was found to be due
@@ -70,6 +69,7 @@ class Scheduler:
         if recovered is None:
             self.commit(edit)
             return
+        self._is_forced = True
         try:
             self._step_flush(recovered, UNLIMITED)
         except BaseException:
@@ -87,6 +87,9 @@ class Scheduler:
         )
         fresh = MemTable(store.order, self.log.number, full.sequence)
         store.view = View(fresh, full, self.versions.current, store.tables)
+
+    def is_log_broken(self) -> bool:
+        return self.is_torn or self.log.broken()
 
     def finish_flush(self) -> None:
         while self._store.view.immutable is not None:
@@ -115,43 +118,49 @@ class Scheduler:
         shape = Shape(self.versions.current, self._store.options)
         self._closing_limit = self.compacted_bytes + shape.slice_size
 
-    def pay(self, budget: i64) -> bool:
+    def pay(self, budget: i64, must_flush: bool = False) -> bool:
         """step(), while writes may be waiting. Another thread syncs and removes the files."""
         self._paying = self.may_use_threads
         try:
-            return self.step(budget)
+            return self.step(budget, must_flush=must_flush)
         finally:
             self._paying = False
 
-    def work_left(self) -> i64:
-        """About how much budget the compaction under way still needs."""
-        job = self._job
-        passed = sum([int(it.bytes_passed()) for it in self._inputs])
-        if job is None or passed == 0:
-            return 0
-        return int(job.work) * (int(self._input_size) - passed) // passed
+    def step(
+        self,
+        budget: i64,
+        manual: ManualCompaction | None = None,
+        once: bool = False,
+        must_flush: bool = False,
+    ) -> bool:
+        """Do about `budget` bytes of work, or with `once` one job. False if there was no more.
 
-    def room_left(self) -> i64:
-        """How many bytes may be written before it should have ended. It is never 0."""
-        view, buffer = self._store.view, self._store.options.write_buffer_size
-        runs = view.version.level0_runs + (view.immutable is not None)
-        if self._plan is not None and self._plan.level > 0:
-            runs += 1  # level 0's own compaction comes next, and needs time too
-        return max((LEVEL0_LIMIT - runs) * buffer - int(view.memtable.size), buffer // 8)
-
-    def step(self, budget: i64, manual: ManualCompaction | None = None, once: bool = False) -> bool:
-        """Do about `budget` bytes of work, or with `once` one job. False if there was no more."""
-        started = time.perf_counter()
+        While another process is merging, it starts only a job that the caller asks for.
+        """
+        started, coordinator = time.perf_counter(), self.coordinator
+        self._is_forced, is_asked_for = once, once or manual is not None
         try:
             self.catch_up()
             self.awaits_disk = False
+            by_others = coordinator.take_bytes_by_others()
+            if self.has_job():
+                budget += min(by_others * _WORK_FOR_OTHERS, _MOST_FOR_OTHERS)
             while budget > 0:
-                immutable, job, plan = self._store.view.immutable, self._job, self._plan
-                if immutable is not None and not self._is_syncing(self._flush):
+                self._drop_outdated_jobs()
+                immutable, flush, compaction = (
+                    self._store.view.immutable,
+                    self._flush,
+                    self.compaction,
+                )
+                if not (self.has_job() or is_asked_for or (must_flush and immutable is not None)):
+                    if self._leaves_work_to_another():
+                        return False
+                    immutable = self._store.view.immutable
+                if immutable is not None and not (flush and self._is_syncing(flush.job)):
                     budget = self._step_flush(immutable, budget)
-                elif job is not None and plan is not None and not self._is_syncing(job):
-                    budget = self._step_compaction(job, plan, budget)
-                elif immutable is not None or job is not None:
+                elif compaction is not None and not self._is_syncing(compaction.job):
+                    budget = self._step_compaction(compaction, budget)
+                elif immutable is not None or compaction is not None:
                     self.awaits_disk = True
                     break
                 elif self._start_next(manual):
@@ -165,20 +174,67 @@ class Scheduler:
             self.abandon()
             raise
         finally:
-            if self.versions.obsolete.has_released_tables():
-                self.remove_obsolete_files()
+            self._remove_released_tables()
             self.seconds += time.perf_counter() - started
 
-    def _is_syncing(self, job: MergeJob | None) -> bool:
-        return self._paying and job is not None and job.merged and job.output.is_syncing()
+    def has_job(self) -> bool:
+        return self._flush is not None or self.compaction is not None
+
+    def _leaves_work_to_another(self) -> bool:
+        """It asks again under the write lock, so that two processes do not start the same job."""
+        coordinator = self.coordinator
+        if not coordinator.is_locked and not coordinator.is_another_merging():
+            coordinator.lock()
+        if coordinator.is_locked and not coordinator.is_another_merging():
+            return False
+        coordinator.unlock()
+        return True
+
+    def note_rearrangement(self) -> None:
+        """Another process has compacted or moved tables."""
+        if self.compaction is not None:
+            self.compaction.is_outdated = True
+        self.space.abandon_survey()
+
+    def _drop_outdated_jobs(self) -> None:
+        flush, compaction = self._flush, self.compaction
+        if flush is not None and flush.memtable is not self._store.view.immutable:
+            self._flush = None
+            self._discard(flush.job)
+        if compaction is not None and compaction.is_outdated:
+            self.compaction = None
+            self._discard(compaction.job)
+
+    def _merge_jobs(self) -> list[MergeJob]:
+        jobs = [] if self._flush is None else [self._flush.job]
+        return jobs if self.compaction is None else [*jobs, self.compaction.job]
+
+    def _is_syncing(self, job: MergeJob) -> bool:
+        return self._paying and job.merged and job.output.is_syncing()
 
     def _advance(self, job: MergeJob, budget: i64) -> i64:
+        self._let_others_write()
         job.output.syncing = SYNC_ASIDE if self.may_use_threads else SYNC_HERE
-        return job.step(budget, not self._paying)
+        budget = job.step(budget, not self._paying)
+        if job.done:
+            self.coordinator.lock()
+        return budget
+
+    def _let_others_write(self) -> None:
+        if self.coordinator.is_shared and not self._is_forced:
+            self._remove_released_tables()
+            self.coordinator.unlock()
+
+    def _new_table_number(self) -> int:
+        self.coordinator.lock()
+        number = self.versions.claim(self.versions.new_file_number())
+        self._let_others_write()
+        return number
 
     def bytes_compacted(self) -> int:
         """With the job under way."""
-        return self.compacted_bytes + (0 if self._job is None else int(self._job.output.size))
+        compaction = self.compaction
+        return self.compacted_bytes + (0 if compaction is None else int(compaction.job.output.size))
 
     def commit(self, edit: VersionEdit) -> None:
         self.versions.commit(edit)
@@ -193,31 +249,30 @@ class Scheduler:
         self.flushed_bytes += int(total_size(files))
 
     def abandon(self) -> None:
-        jobs = [job for job in (self._flush, self._job) if job is not None]
-        self._flush = None
-        self._forget_compaction()
+        jobs = self._merge_jobs()
+        self._flush = self.compaction = None
         self.space.abandon_survey()
         self.versions.obsolete.needs_listing = True
         for job in jobs:
             job.close()
             if not job.done:  # so no edit, not even one in doubt, names its tables
-                try:
-                    job.output.discard()
-                except StorageError as error:
-                    self.versions.messages.warning(f"unfinished tables are left for later: {error}")
+                self._discard(job)
 
-    def _forget_compaction(self) -> None:
-        self._job = self._plan = self._manual = None
-        self._inputs = []
+    def _discard(self, job: MergeJob) -> None:
+        job.close()
+        try:
+            job.output.discard()
+        except StorageError as error:
+            self.versions.messages.warning(f"unfinished tables are left for later: {error}")
 
     def catch_up(self) -> None:
         """Finish a commit that an error or Ctrl-C cut short."""
         self.publish_if_behind()
-        if self.versions.in_doubt():
+        if self.coordinator.is_locked and self.versions.in_doubt():
             self.commit(VersionEdit())
 
     def publish_if_behind(self) -> None:
-        if self._store.view.version is not self.versions.current:
+        if self.coordinator.is_locked and self._store.view.version is not self.versions.current:
             self._publish()
 
     def release_tables(self, numbers: list[int]) -> None:
@@ -230,35 +285,17 @@ class Scheduler:
             self.versions.messages.warning(f"a load's tables are left for later: {error}")
         self.remove_obsolete_files()
 
+    def unfinished_tables(self) -> list[int]:
+        return [number for job in self._merge_jobs() for number in job.output.numbers]
+
     def remove_obsolete_files(self) -> None:
-        jobs = [job for job in (self._flush, self._job) if job is not None]
-        unfinished = [number for job in jobs for number in job.output.numbers]
-        self.versions.remove_obsolete_files(self._store.tables, unfinished, self._paying)
-
-    def layout(self) -> TableLayout:
-        store, versions = self._store, self.versions
-        if versions.note.codec is None and not self._looked_for_codec:
-            codec = detect_codec(versions.current.files(), store.tables)
-            self._looked_for_codec = True  # our own tables will be uncompressed, so tell nothing
-            versions.note = versions.note._replace(codec=codec)
-            if codec is None:
-                versions.messages.info("no codec is known to be safe; choose with compression=")
-        return store.options.layout(versions.note.codec or NONE)
-
-    def _output_of(self, version: Version, plan: Compaction) -> Output:
-        store, size = self._store, self._store.options.table_size(sum(version.sizes))
-        if plan.reason == GATHER:  # in level 0, its number must be below that of any later flush
-            number = self.versions.new_file_number()
-            return Output(store.directory, partial(int, number), self.layout())
-        low, high = key_range(plan.files(), store.order)
-        return Output(
-            store.directory,
-            self.versions.new_file_number,
-            self.layout(),
-            partial(store.options.table_size, sum(version.sizes)),
-            overlap_below(version, plan.output_level, low, high),
-            store.options.most_overlap(size),
+        self.versions.remove_obsolete_files(
+            self._store.tables, self.unfinished_tables(), self._paying
         )
+
+    def _remove_released_tables(self) -> None:
+        if self.versions.obsolete.has_released_tables():
+            self.remove_obsolete_files()
 
     def _publish(self) -> None:
         """Show readers the current version, in place of the immutable memtable if it has that."""
@@ -274,16 +311,17 @@ class Scheduler:
         self._store.view = View(memtable, immutable, version, view.tables)
 
     def _step_flush(self, memtable: MemTable, budget: i64) -> i64:
-        job = self._flush
-        if job is None:
-            store, version, layout = self._store, self.versions.current, self.layout()
-            if is_flushed_uncompressed(memtable, version, store.options):
-                layout = store.options.layout(NONE)
-            output = Output(store.directory, self.versions.new_file_number, layout)
-            snapshots = store.snapshot_sequences()
-            job = self._flush = MergeJob([memtable.history()], output, snapshots, version.runs)
+        flush = self._flush
+        if flush is None:
+            self.coordinator.lock()
+            if self._store.view.immutable is not memtable:
+                return budget
+            flush = self._flush = self.jobs.flush(memtable, self._new_table_number)
+        job = flush.job
         budget = self._advance(job, budget)
-        if job.done:
+        if self._store.view.immutable is not flush.memtable:
+            self._drop_outdated_jobs()
+        elif job.done:
             edit = VersionEdit()
             edit.added.extend([(0, file) for file in job.output.files])
             edit.log_number = self._store.view.memtable.log_number
@@ -299,72 +337,60 @@ class Scheduler:
 
     def _start_next(self, manual: ManualCompaction | None) -> bool:
         """Start a compaction, or go on looking for one. False if none is due."""
+        self.coordinator.lock()
+        if self._store.view.immutable is not None:  # another process has just switched memtables
+            return True
         version = self.versions.current
+        new_picker = partial(Picker, version, self._store.options)
         plan: Compaction | None = None
         if manual is not None:
-            plan = manual.next(self._picker())
+            plan = manual.next(new_picker())
             for file in plan.faulty() if plan else []:
                 raise copy.copy(cast(BaseException, file.fault))
         else:
             if version is not self._idle:
-                picker, has_time = self._picker(), self.compacted_bytes < self._closing_limit
+                picker, has_time = new_picker(), self.compacted_bytes < self._closing_limit
                 plan = picker.shape.rearrangement() or (picker.by_size() if has_time else None)
                 self._idle = version if plan is None else None
             if plan is None and version.seek_victim is not None:
-                plan = self._picker().by_seeks()
+                plan = new_picker().by_seeks()
             if plan is None and self.space.needs_survey():
-                plan = self.space.step(self._picker())
+                plan = self.space.step(new_picker())
                 if plan is None:
                     return True
         if plan is not None:
             self._start(plan, manual)
         return plan is not None
 
-    def _picker(self) -> Picker:
-        return Picker(self.versions.current, self._store.options)
-
     def _start(self, plan: Compaction, manual: ManualCompaction | None) -> None:
         self.space.abandon_survey()
         if plan.moves_to:
             self._install(plan, [])
         else:
-            self._manual = manual
-            self._plan = plan
-            self._job = self._new_job(self.versions.current, plan)
+            self.compaction = self.jobs.compaction(plan, manual, self._new_table_number)
 
-    def _new_job(self, version: Version, plan: Compaction) -> MergeJob:
-        store = self._store
-        runs: list[SortedRun] = []
-        for level, files in plan.inputs:
-            runs += (
-                chains(0, files, store.order)
-                if level == 0
-                else [SortedRun(level, files, store.order)]
-            )
-        # compact() decodes every block, so that all of them get the current codec.
-        caching = COPY_LARGE if self._manual is None else BYPASS_CACHE
-        self._inputs = [RunCursor(run, store.tables, caching) for run in runs]
-        self._input_size = plan.size()
-        output = self._output_of(version, plan)
-        below = [run for run in version.runs if run.level > plan.output_level]
-        snapshots = store.snapshot_sequences()
-        return MergeJob([*self._inputs], output, snapshots, below if plan.output_level else None)
-
-    def _step_compaction(self, job: MergeJob, plan: Compaction, budget: i64) -> i64:
+    def _step_compaction(self, compaction: RunningCompaction, budget: i64) -> i64:
+        job, plan = compaction.job, compaction.plan
         try:
             budget = self._advance(job, budget)
+        except StaleError:  # another process has compacted one of its tables away
+            self.coordinator.lock()
+            if not compaction.is_outdated:
+                raise
         except (CorruptionError, StorageError, UnsupportedError, MemoryError) as error:
             if not set_aside(plan.files(), error, self.versions.messages):
                 raise
             self.abandon()
             return budget - _SMALL_TASK
-        if job.done:
+        if compaction.is_outdated:
+            self._drop_outdated_jobs()
+        elif job.done:
             job.close()
             self._install(plan, job.output.files)
             self.space.note_result(plan, job.output.size)
-            if self._manual is not None:
-                self._manual.finished(plan, self._store.order)
-            self._forget_compaction()
+            if compaction.manual is not None:
+                compaction.manual.finished(plan, self._store.order)
+            self.compaction = None
             self.compacted_bytes += int(job.output.size)
         return budget
 

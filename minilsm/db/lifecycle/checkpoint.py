@@ -6,11 +6,13 @@ import errno
 import itertools
 import os
 from contextlib import suppress
+from functools import partial
 
 from minilsm import fs
 from minilsm.db.compaction.job import MergeJob, Output
 from minilsm.db.filenames import Directory
 from minilsm.db.read.store import Store
+from minilsm.db.read.view import View
 from minilsm.db.version.dialect import detect_codec, dialect_of
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.manifest import read_manifest
@@ -26,7 +28,7 @@ def checkpoint(store: Store, target: Directory) -> None:
         raise ExistsError(f"{target.path} exists and is not an empty directory")
     fs.make_dir(target.path)
     try:
-        _copy(store, target)
+        store.with_view(partial(_copy, store, target))
     except BaseException:
         with suppress(StorageError):
             for path in [target.current, *(path for _, _, path in target.files())]:
@@ -36,8 +38,8 @@ def checkpoint(store: Store, target: Directory) -> None:
         raise
 
 
-def _copy(store: Store, target: Directory) -> None:
-    view = store.current_view()  # and holding it keeps our own writer from deleting its tables
+def _copy(store: Store, target: Directory, view: View) -> None:
+    """Holding the view keeps our own writer from deleting its tables."""
     sequence = view.memtable.sequence
     files = view.version.files()
     for file in files:

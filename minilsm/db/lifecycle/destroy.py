@@ -34,7 +34,7 @@ def remove_files(directory: Directory, timeout: float) -> None:
         files = own_files(directory.files(), _next_file_number(directory))
         paths = [it[2] for it in sorted(files, key=lambda it: it[1] == filenames.MANIFEST)]
         paths += map(directory.join, ("LOG", "LOG.old", "CURRENT.bak"))  # from other LevelDBs
-        paths.append(directory.lock + fs.QUEUE_ENDING)
+        paths += [directory.shared, directory.lock + fs.QUEUE_ENDING]
         for path in (directory.current, *paths):
             fs.check_removable(path)
         # CURRENT goes first, so that a half-destroyed database does not open as a smaller one.

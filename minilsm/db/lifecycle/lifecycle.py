@@ -16,7 +16,7 @@ from minilsm.db.lifecycle.helper import Helper
 from minilsm.db.read.store import Store
 from minilsm.db.write.writer import Writer
 from minilsm.errors import Error
-from minilsm.mutex import AbandonedError, Visits, inside_any_section
+from minilsm.mutex import AbandonedError, Mutex, Visits, inside_any_section
 
 _WAIT_SECONDS = 2.0
 
@@ -33,7 +33,8 @@ class Lifecycle:
     def __init__(self, store: Store, writer: Writer | None) -> None:
         self._store = store
         self._writer = writer
-        self._helper = Helper(writer) if writer else None
+        self._helper = Helper(store, writer) if writer or store.follower else None
+        self.rejoining = Mutex()  # held while a forked child opens a shared database anew
         self._closing = Visits()
         self._ended = False
         _lifecycles.add(weakref.ref(self, _lifecycles.discard))
@@ -43,9 +44,9 @@ class Lifecycle:
             self._helper.start()
 
     def close(self) -> None:
+        self._store.mark_closed()
         if self._store.inherited:
             return
-        self._store.mark_closed()
         if inside_any_section():  # so in the middle of another call, which must end first
             try:
                 threading.Thread(target=self._shut_down_quietly, args=(True,)).start()
@@ -90,14 +91,15 @@ class Lifecycle:
             done.acquire(timeout=_WAIT_SECONDS)
 
     def _shut_down(self, settle: bool) -> None:
-        if not self._writer or not self._helper:
-            self._store.release_all()
-            return
         try:
-            self._helper.stop()
+            if self._helper:
+                self._helper.stop()
         finally:
-            self._writer.close(settle)
-        if not sys.is_finalizing():
+            if self._writer:
+                self._writer.close(settle)
+            else:
+                self._store.release_all()
+        if self._helper and not sys.is_finalizing():
             self._helper.join()
 
     def _shut_down_quietly(self, settle: bool) -> None:
@@ -108,13 +110,15 @@ class Lifecycle:
 
     def before_exit(self) -> None:
         """Finalizers and other exit handlers may still write, so the database stays open."""
-        if self._writer and self._helper and not self._store.inherited:
+        if self._helper and not self._store.inherited:
             self._helper.stop()  # a daemon thread must not be inside a codec at the end
-            with suppress(Error):  # zeros at the end of a log are valid
-                self._writer.trim_log()
+            if self._writer:
+                with suppress(Error):  # zeros at the end of a log are valid
+                    self._writer.trim_log()
 
     def after_fork(self) -> None:
         _put_off.pop(self, None)
+        self.rejoining = Mutex()
         self._store.after_fork()
 
 

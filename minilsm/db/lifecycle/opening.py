@@ -19,6 +19,7 @@ from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.placing import require_placeable
 from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
+from minilsm.db.version.coordinator import Coordinator
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.nested import check_before_creating
 from minilsm.db.version.note import Note
@@ -38,35 +39,52 @@ from minilsm.table.compression import SNAPPY
 _WORTH_A_TABLE = 1 << 16  # more than this in a log would be replayed by every opening
 
 
-def open_store(
-    directory: Directory, options: Options, on_failure: ExitStack
-) -> tuple[Store, Writer | Refresher]:
-    exists = _check_presence(directory, options)
-    if options.read_only:
-        refresher = Refresher(directory, options)
-        return Store(directory, options, refresher.read_all(None)), refresher
+def open_for_reading(directory: Directory, options: Options) -> tuple[Store, Refresher]:
+    check_presence(directory, options)
+    refresher = Refresher(directory, options)
+    return Store(directory, options, refresher.read_all(None)), refresher
+
+
+def lock_directory(
+    directory: Directory, options: Options, exists: bool, on_failure: ExitStack
+) -> fs.FileLock:
     finish_closing()
     if not exists:
         check_before_creating(directory)
         fs.make_dir(directory.path)
     elif not fs.exists(directory.lock):  # leave not even a LOCK in a database that we refuse
-        _recover(directory, options)
-    lock = directory.held = fs.take_lock(directory.lock, options.lock_timeout)
+        recover(directory, options)
+    lock = directory.held = fs.take_lock(directory.lock, options.lock_timeout, options.shared)
     on_failure.callback(lock.release)
-    if not (exists and fs.exists(directory.current)) and not _check_presence(directory, options):
-        _create(directory, options)
-    recovered = _recover(directory, options)
-    store, scheduler = _resume(directory, options, recovered, on_failure)
+    return lock
+
+
+def open_for_writing(
+    directory: Directory, options: Options, on_failure: ExitStack
+) -> tuple[Store, Writer]:
+    exists = check_presence(directory, options)
+    lock = lock_directory(directory, options, exists, on_failure)
+    if not (exists and fs.exists(directory.current)) and not check_presence(directory, options):
+        create(directory, options)
+    recovered = recover(directory, options)
+    recovered.replay.warn()
+    store, scheduler = resume(directory, options, recovered, Coordinator(), on_failure)
+    scheduler.versions.messages.emit()
     writer = Writer(store, scheduler, lock)
-    note = recovered.manifest.note
-    if note is not None and not (
-        note.closed and note.log_size == (recovered.replay.clean_size or 0)
-    ):
+    if was_left_open(recovered):
         writer.finish_earlier_work()
     return store, writer
 
 
-def _check_presence(directory: Directory, options: Options) -> bool:
+def was_left_open(recovered: Recovered) -> bool:
+    """Whether minilsm wrote last, and ended without close()."""
+    note = recovered.manifest.note
+    return note is not None and not (
+        note.closed and note.log_size == (recovered.replay.clean_size or 0)
+    )
+
+
+def check_presence(directory: Directory, options: Options) -> bool:
     if options.read_only or not options.create_if_missing:
         require_database(directory)
     elif not holds_database(directory):
@@ -76,7 +94,7 @@ def _check_presence(directory: Directory, options: Options) -> bool:
     return True
 
 
-def _create(directory: Directory, options: Options) -> None:
+def create(directory: Directory, options: Options) -> None:
     """CURRENT comes before any log, so a crash here leaves nothing that looks like lost data."""
     number = max((it[0] for it in own_files(directory.files())), default=0) + 1
     note = Note(codec=options.codec or SNAPPY)
@@ -89,7 +107,7 @@ def _create(directory: Directory, options: Options) -> None:
         )
 
 
-def _recover(directory: Directory, options: Options) -> Recovered:
+def recover(directory: Directory, options: Options) -> Recovered:
     try:
         recovered = Recovered(directory, options, False)
     except CorruptionError:  # whose advice to repair must not be given about a RocksDB
@@ -116,8 +134,12 @@ def _in_doubt(recovered: Recovered) -> list[Numbered]:
     ]
 
 
-def _resume(
-    directory: Directory, options: Options, recovered: Recovered, on_failure: ExitStack
+def resume(
+    directory: Directory,
+    options: Options,
+    recovered: Recovered,
+    coordinator: Coordinator,
+    on_failure: ExitStack,
 ) -> tuple[Store, Scheduler]:
     """Continue a short log as close() left it, so that short openings leave no trail of tables.
 
@@ -130,7 +152,6 @@ def _resume(
     replay, logs, note = recovered.replay, recovered.log_numbers, recovered.note
     if recovered.manifest.note is None:  # another program's dead space stays until we write
         note = note._replace(survey_sequence=replay.memtable.sequence + 1, survey_size=UNLIMITED)
-    replay.warn()
     directory.keep_in_lost(replay.to_keep)
     directory.writes_sst = note.sst
     versions = VersionSet(
@@ -138,7 +159,8 @@ def _resume(
         recovered.version,
         recovered.next_file_number,
         note._replace(codec=options.codec or note.codec, closed=False),
-        manifest_slack=options.write_buffer_size // 16,
+        coordinator,
+        options.manifest_slack,
     )
     on_failure.callback(versions.close_manifest)
     memtable, edit, tables = replay.memtable, VersionEdit(), new_table_cache(directory, options)
@@ -152,7 +174,11 @@ def _resume(
         edit.log_number = memtable.log_number = log.number
         view = View(memtable, None, recovered.version, tables)
     else:
-        log = WriteAheadLog(directory, versions.new_log_number(), 0, None, note.shared)
+        # The empty log of an attempt that failed is used again, or a full disk would collect them.
+        is_unused = len(logs) > 1 and logs[-1] > recovered.version.log_number
+        is_unused = is_unused and fs.file_size(directory.log(logs[-1])) == 0
+        number = logs[-1] if is_unused else versions.new_log_number()
+        log = WriteAheadLog(directory, number, 0, None, note.shared)
         fresh = MemTable(options.order, log.number, memtable.sequence)
         view = View(fresh, memtable, recovered.version, tables)
     on_failure.callback(log.close)
@@ -163,9 +189,8 @@ def _resume(
         logs == [log.number] == [recovered.version.log_number]
         and recovered.manifest.note == versions.note._replace(closed=True, codec=None)
         and versions.note.codec == note.codec
-        and not replay.to_keep
+        and not (replay.to_keep or coordinator.is_shared)
     )
     if not versions.is_untouched:
         scheduler.start(edit)
-    versions.messages.emit()
     return store, scheduler

@@ -29,10 +29,16 @@ class WriteAheadLog:
         size: int,
         previous: WriteAheadLog | None,
         plain: bool,
+        is_joined: bool = False,
     ) -> None:
-        """Continue after the first `size` bytes of log `number`, creating it if need be."""
+        """Continue after the first `size` bytes of log `number`, creating it if need be.
+
+        A joined log is one that other processes append to as well. It exists, and is never cut.
+        """
         self.number: Final = number
-        self.writer: Final = LogWriter(fs.open_log(directory.log(number), size, not plain), size)
+        path = directory.log(number)
+        file = fs.JoinedFile(path) if is_joined else fs.open_log(path, size, not plain)
+        self.writer: Final = LogWriter(file, size)
         self.plain = plain
         self._directory: Final = directory
         self._mutex: Final = Mutex()  # guards the fields below
@@ -82,6 +88,9 @@ class WriteAheadLog:
                 self.failure = error
                 raise
             self._synced = size
+
+    def previous(self) -> WriteAheadLog | None:
+        return self._previous
 
     def broken(self) -> bool:
         previous = self._previous

@@ -20,7 +20,8 @@ _SAMPLED_ROWS: Final = 1024
 
 
 def new_table_cache(directory: Directory, options: Options) -> TableCache:
-    missing = partial(explain_missing if options.read_only else missing_table, directory)
+    has_other_writers = options.read_only or options.shared
+    missing = partial(explain_missing if has_other_writers else missing_table, directory)
     blocks, rows = options.new_block_cache(), options.new_row_cache()
     block_curve = row_curve = None
     if options.cache_curves:

@@ -71,7 +71,7 @@ class _Recorder:
 
 
 def explain(
-    view: View, look_up: Callable[[View, Lookup], None], key: bytes, fill_cache: bool
+    look_up: Callable[[View, Lookup], None], key: bytes, fill_cache: bool, view: View
 ) -> Explanation:
     lookup = Lookup(key, view.memtable.sequence, fill_cache)
     lookup.trace = recorder = _Recorder()

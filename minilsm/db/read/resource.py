@@ -1,4 +1,4 @@
-"""The base of what a reader holds open in a store."""
+"""The base of what a reader holds open in a store, and of what keeps a shared store current."""
 
 from minilsm.db.read.view import View
 
@@ -12,6 +12,28 @@ class Resource:
 
     def close(self) -> None:
         """Set `closed` and let go of everything. Any thread may call it, any number of times."""
+        raise NotImplementedError
+
+
+class Follower:
+    """What a Store asks about the other processes that share its database. See db/sharing/."""
+
+    def catch_up(self) -> None:
+        """Move the store's view to what the others have published."""
+        raise NotImplementedError
+
+    def pin(self, resource: Resource, view: View) -> bool:
+        """Keep the view's tables on the disk until unpin(). False if it is too late for that."""
+        raise NotImplementedError
+
+    def unpin(self, resource: Resource) -> None:
+        raise NotImplementedError
+
+    def let_go_of_old_files(self) -> None:
+        """For the helper thread, so that an idle process keeps no removed file open."""
+        raise NotImplementedError
+
+    def close(self) -> None:
         raise NotImplementedError
 
 

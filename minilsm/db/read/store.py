@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Final, final
+from collections.abc import Callable
+from typing import Final, TypeVar, final
 
 from mypy_extensions import i64, mypyc_attr
 
@@ -11,7 +12,7 @@ from minilsm.db.filenames import Directory
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
 from minilsm.db.read.merge import Merge, RunCursor
-from minilsm.db.read.resource import Resource
+from minilsm.db.read.resource import Follower, Resource
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.view import View
 from minilsm.db.version.table_cache import CLOSED, TableCache
@@ -21,12 +22,20 @@ from minilsm.keys import Order
 from minilsm.mutex import Mutex
 from minilsm.table.cursor import FILL_CACHE, READ_CACHE
 
+_T = TypeVar("_T")
+
+_PARENTS: Final = (
+    "the database was opened for writing by the parent of this process; "
+    "open it with shared=True to use it in both, or hand a read-only one to workers"
+)
+PARENTS_SHARE: Final = "it was begun in the parent of this process; ask the database for another"
+
 
 @final
 class Moment(Resource):
     """What a snapshot holds. A writable store needs only the sequence number, which its
-    compactions respect. A writer in another process knows nothing of it, so a read-only store
-    keeps the View, and its tables open."""
+    compactions respect. A writer in another process knows nothing of it, so any other store keeps
+    the View. A shared store pins that view's tables, and a read-only one keeps them open."""
 
     def __init__(self, sequence: i64, view: View | None, tables: TableCache) -> None:
         super().__init__()
@@ -59,7 +68,8 @@ class Store:
         self.order: Final[Order] = options.order
         self.view = view
         self.closed: str | None = None  # why, once it is
-        self.inherited = False  # writable, and this is a forked child
+        self.follower: Follower | None = None  # of a shared database
+        self.inherited = False  # writable or shared, and this is a forked child
         self.refreshing = Mutex()
         self._resources: Final[set[Resource]] = set()
         # Finalizers may run inside any lock, so they only leave things here for the next call.
@@ -71,6 +81,8 @@ class Store:
         return self.view.tables
 
     def current_view(self) -> View:
+        if self.follower is not None:
+            self.follower.catch_up()
         view = self.view  # before the check: closing sets `closed`, then empties the view
         if self.closed is not None:
             raise ClosedError(self.closed)
@@ -80,14 +92,15 @@ class Store:
 
     def view_at(self, moment: Moment) -> View:
         own = moment.view
-        view = self.current_view()
+        view = self.current_view() if own is None or self.closed or self._forgotten else own
         if moment.closed:
             raise ClosedError("the snapshot is closed")
         return view if own is None else own
 
     def new_scan(
         self, view: View, sequence: i64, low: bytes | None, high: bytes | None, fill_cache: bool
-    ) -> Scan:
+    ) -> Scan | None:
+        """None if the view is no longer current in a shared database, and nothing has it pinned."""
         sources = view.memory_sources(sequence)
         for run in view.version.merge_runs():
             if high is None or run.covers(0, high):
@@ -95,35 +108,52 @@ class Store:
                     RunCursor(run, view.tables, FILL_CACHE if fill_cache else READ_CACHE)
                 )
         scan = Scan(Merge(sources, self.order), view, sequence, low, high)
-        self._hold(scan)
-        return scan
+        return scan if self._hold(scan, view) else None
 
     def new_moment(self) -> Moment:
         while True:
             view = self.current_view()
-            own = view if self.options.read_only else None
+            own = view if self.options.read_only or self.follower is not None else None
             moment = Moment(view.memtable.sequence, own, view.tables)
-            self._hold(moment)
+            if not self._hold(moment, view):
+                continue
             if own is not None:
-                self._keep_tables_open(moment, own.version)
+                if self.follower is None:
+                    self._keep_tables_open(moment, own.version)
                 return moment
             # If nothing was written meanwhile, no compaction can have missed the registration.
             if self.view.memtable.sequence == moment.sequence:
                 return moment
             self.release(moment)
 
+    def with_view(self, action: Callable[[View], _T]) -> _T:
+        """Call it with the current view, whose tables no sharer removes meanwhile."""
+        if self.follower is None:
+            return action(self.current_view())
+        moment = self.new_moment()
+        try:
+            return action(self.view_at(moment))
+        finally:
+            self.release(moment)
+
     def moments(self) -> list[Moment]:
         return [it for it in self._resources.copy() if isinstance(it, Moment) and not it.closed]
 
     def snapshot_sequences(self) -> list[int]:
-        """Once close() has begun there are none, as no read can get a newer view."""
-        if self.closed is not None:
+        """Those that compactions must respect.
+
+        Once close() has begun there are none, as no read can get a newer view. Nor are there any in
+        a shared database, where each snapshot keeps its view.
+        """
+        if self.closed is not None or self.follower is not None:
             return []
         return sorted({int(moment.sequence) for moment in self.moments()})
 
     def release(self, resource: Resource) -> None:
         if not self.inherited:
             resource.close()
+            if self.follower is not None:
+                self.follower.unpin(resource)
         self._resources.discard(resource)
 
     def forget(self, resource: Resource) -> None:
@@ -158,13 +188,18 @@ class Store:
         self._keeps_old_tables = bool(older)
 
     def mark_closed(self) -> None:
-        if self.closed is None:
+        if self.closed is None or self.closed == PARENTS_SHARE:
             self.closed = CLOSED
 
-    def release_all(self) -> None:
+    def release_resources(self) -> None:
         for resource in self._resources.copy():
             self.release(resource)
         self._forgotten.clear()
+
+    def release_all(self) -> None:
+        self.release_resources()
+        if self.follower is not None:
+            self.follower.close()
         self.tables.close()
         if self.tables.rows is not None and self.options.row_cache is None:
             self.tables.rows.cache.prune()
@@ -174,12 +209,12 @@ class Store:
 
     def after_fork(self) -> None:
         """In a child, where any lock may be held for good by a thread that is not there."""
-        if self.closed is not None or not self.options.read_only:
+        if self.closed is not None or self.follower is not None or not self.options.read_only:
             self.inherited = True
-            self.closed = self.closed or (
-                "the database was opened for writing by the parent of this process; "
-                "open it again here, or hand a read-only one to workers"
-            )
+            self.closed = self.closed or (_PARENTS if self.follower is None else PARENTS_SHARE)
+            if self.follower is not None:  # or a child that stays idle would hold their space
+                self.tables.drop_descriptors()
+            self.follower = None
             for resource in self._resources:
                 resource.closed = True
         else:
@@ -188,11 +223,19 @@ class Store:
                 if isinstance(resource, Scan) and resource.is_moving():
                     resource.closed = True
 
-    def _hold(self, resource: Resource) -> None:
+    def _hold(self, resource: Resource, view: View) -> bool:
+        """False, with the resource closed, if the view could not be pinned."""
         self._resources.add(resource)
-        if self.closed is not None:  # release_all() may have come and gone
-            self.release(resource)
-            raise ClosedError(self.closed)
+        is_held = False
+        try:
+            is_pinned = self.follower is None or self.follower.pin(resource, view)
+            if self.closed is not None:  # release_all() may have come and gone
+                raise ClosedError(self.closed)
+            is_held = is_pinned
+        finally:
+            if not is_held:
+                self.release(resource)
+        return is_held
 
     def _keep_tables_open(self, moment: Moment, version: Version) -> None:
         try:
@@ -225,6 +268,8 @@ class Lease:
         self, view: View, sequence: i64, low: bytes | None, high: bytes | None
     ) -> tuple[Lease, Scan]:
         scan = self._store.new_scan(view, sequence, low, high, True)
+        if scan is None:  # another thread has just closed the scan that had the view pinned
+            raise ClosedError("the iterator is closed")
         return Lease(self._owner, self._store, scan), scan
 
     def end(self) -> None:

@@ -130,7 +130,10 @@ class TableCache:
     def close(self) -> None:
         self._closed = True
         self.cache.prune()
-        while self._descriptors.shed():  # of tables that an interrupted call left pinned
+        self.drop_descriptors()  # of tables that an interrupted call left pinned
+
+    def drop_descriptors(self) -> None:
+        while self._descriptors.shed():
             pass
 
     def _open(self, meta: FileMeta, with_filter: bool) -> Table:

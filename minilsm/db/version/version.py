@@ -17,6 +17,7 @@ from typing import Any, Final, final
 from mypy_extensions import i64
 
 from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
+from minilsm.db.version.note import Note
 from minilsm.db.version.table_cache import TableCache
 from minilsm.errors import Error
 from minilsm.key_search import SortedKeys
@@ -88,6 +89,21 @@ def total_size(files: list[FileMeta]) -> i64:
 
 
 @final
+class Recorded:
+    """Where a version stands in the MANIFEST. Sharers follow the MANIFEST from there."""
+
+    def __init__(self, manifest_number: int, manifest_size: int, note: Note, clock: int) -> None:
+        self.manifest_number: Final = manifest_number
+        self.manifest_size: Final = manifest_size
+        self.note: Final = note
+        # Above the numbers of its tables, and below the clock of any later version.
+        self.clock: Final = clock
+
+
+_NOT_RECORDED: Final = Recorded(0, 0, Note(), 0)
+
+
+@final
 class Version:
     def __init__(
         self,
@@ -102,6 +118,7 @@ class Version:
         self.log_number: Final = log_number  # logs before this one are in tables
         self.last_sequence: Final[i64] = last_sequence
         self.unordered_below: Final = unordered_below
+        self.recorded = _NOT_RECORDED  # set before anyone else sees this version
         self._merge_runs: list[SortedRun] | None = None
         self.levels: Final[list[list[FileMeta]]] = [[] for _ in range(NUM_LEVELS)]
         self.sizes: Final = [0] * NUM_LEVELS

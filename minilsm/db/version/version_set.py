@@ -14,12 +14,13 @@ from typing import Final, final
 from minilsm import fs
 from minilsm.db.filenames import FIRST_DATE, Directory
 from minilsm.db.log.records import LogWriter
+from minilsm.db.version.coordinator import Coordinator
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.messages import Messages
 from minilsm.db.version.note import Note
 from minilsm.db.version.obsolete import ObsoleteFiles
 from minilsm.db.version.table_cache import TableCache
-from minilsm.db.version.version import Version
+from minilsm.db.version.version import Recorded, Version
 from minilsm.errors import StorageError
 
 
@@ -31,10 +32,12 @@ class VersionSet:
         current: Version,
         next_file_number: int,
         note: Note,
+        coordinator: Coordinator,
         manifest_slack: int = 0,
     ) -> None:
         """The first commit starts a MANIFEST. So does one after `manifest_slack` bytes of edits."""
         self.directory: Final = directory
+        self.coordinator: Final = coordinator
         self.messages: Final = Messages(directory.path)
         self.obsolete: Final = ObsoleteFiles(directory, self.messages)
         self.current = current
@@ -48,7 +51,7 @@ class VersionSet:
         self._slack: Final = manifest_slack
         self._manifest: LogWriter | None = None  # None while in doubt
         self._manifest_number = 0
-        self._manifest_limit = 0
+        self.manifest_limit = 0  # the size at which the next MANIFEST is started
 
     def new_file_number(self) -> int:
         self.directory.check_held()
@@ -57,6 +60,11 @@ class VersionSet:
             number += 1
         self.next_file_number = number + 1
         return number
+
+    def claim(self, table_number: int) -> int:
+        """Call it just before the table's file is created."""
+        self.coordinator.claim(table_number)
+        return table_number
 
     def new_log_number(self) -> int:
         number = self.new_file_number()
@@ -74,7 +82,7 @@ class VersionSet:
         if version.log_number != self.current.log_number:
             self.note = self.note._replace(log_size=0)
         manifest, self._manifest = self._manifest, None
-        if manifest is not None and manifest.size >= self._manifest_limit:
+        if manifest is not None and manifest.size >= self.manifest_limit:
             manifest.file.close()
             manifest = None
         added = {int(it.number) for _, it in edit.added}
@@ -95,20 +103,34 @@ class VersionSet:
             for file in self.current.levels[level]:
                 if int(file.number) in gone:
                     self.obsolete.retire(file)
+        if self.coordinator.is_shared:
+            self.next_file_number += 1  # it is also the clock, which must move
+        version.recorded = Recorded(
+            self._manifest_number, manifest.size, self.note, self.next_file_number
+        )
         self.current = version
         self._manifest = manifest
+
+    def continue_from(self, version: Version, next_file_number: int, manifest_limit: int) -> None:
+        """Go on from a version that another process may have recorded, in its MANIFEST."""
+        self.close_manifest()
+        recorded = version.recorded
+        self.current, self.next_file_number = version, next_file_number
+        self._manifest_number, self.manifest_limit = recorded.manifest_number, manifest_limit
+        file = fs.JoinedFile(self.directory.manifest(recorded.manifest_number))
+        self._manifest = LogWriter(file, recorded.manifest_size)
 
     def seal(self, log_size: int) -> None:
         """Record that the log ends here. In a MANIFEST of one record, damage cannot undo that."""
         self.note = self.note._replace(log_size=log_size, closed=True)
-        self._manifest_limit = 0
+        self.manifest_limit = 0
         self.commit(VersionEdit())
 
     def remove_obsolete_files(
         self, tables: TableCache, unfinished: list[int], aside: bool = False
     ) -> None:
         """Delete each file of ours that no live version needs and no job is writing."""
-        if self.in_doubt():
+        if self.in_doubt() or not self.coordinator.publish():
             return
         obsolete = self.obsolete
         # It stays set if anything below is interrupted, which may lose paths that were noted.
@@ -117,9 +139,10 @@ class VersionSet:
             if self.directory.held is not None and self.directory.held.is_lost():
                 return
             paths = obsolete.take_noted(self.current.log_number, tables)
-            if must_list:
+            if must_list or self.coordinator.is_shared:  # only a listing shows what others left
                 in_use = {*unfinished, *self.reserved, self._manifest_number}
                 paths = obsolete.list_others(self.current, in_use, self.next_file_number, tables)
+                paths = self.coordinator.removable(paths)
         except StorageError as error:
             self.messages.warning(f"obsolete files are left for later: {error}")
             return
@@ -137,9 +160,12 @@ class VersionSet:
             tables.evict(number)
         self.obsolete.remove([self.directory.table(it) for it in unused], aside)
 
-    def close(self, tables: TableCache) -> None:
+    def prepare_to_close(self) -> None:
         self.obsolete.prepare_to_close()
         self.reserved.clear()
+
+    def close(self, tables: TableCache) -> None:
+        self.prepare_to_close()
         try:
             self.obsolete.finish_removals()
             self.remove_obsolete_files(tables, [])
@@ -187,7 +213,7 @@ class VersionSet:
                     fs.remove(path)
             raise
         self._manifest_number = number
-        self._manifest_limit = 2 * int(manifest.size) + self._slack
+        self.manifest_limit = 2 * int(manifest.size) + self._slack
         return manifest
 
 
@@ -196,7 +222,7 @@ def install_version(
 ) -> None:
     """Make `version` the state of a directory that no writer has open."""
     versions = VersionSet(
-        directory, version, next_file_number, note._replace(log_size=0, closed=True)
+        directory, version, next_file_number, note._replace(log_size=0, closed=True), Coordinator()
     )
     versions.commit(VersionEdit())
     versions.close_manifest()

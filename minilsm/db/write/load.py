@@ -146,7 +146,7 @@ class Load:
             self._head_start = 0
             writer.in_turn(self._finish, True)
         else:  # one at a time, or the jumps of other loads could overtake this one for ever
-            writer.loading.run(self._finish)
+            writer.loading.run(writer.scheduler.coordinator.run_as_only_load, self._finish)
 
     def _can_share_a_flush(self) -> bool:
         view = self._store.current_view()
@@ -268,7 +268,7 @@ class Load:
             output = Output(store.directory, self._new_number, layout)
             output.syncing = SYNC_NEVER
         else:
-            layout = self._writer.locked(scheduler.layout)
+            layout = self._writer.locked(scheduler.jobs.layout)
             size = partial(store.options.table_size, sum(store.view.version.sizes))
             output = Output(store.directory, self._new_number, layout, size)
             if scheduler.may_use_threads:
@@ -284,7 +284,7 @@ class Load:
     def _reserve(self) -> int:
         self._writer.scheduler.catch_up()
         versions = self._writer.scheduler.versions
-        self._numbers.append(versions.new_file_number())
+        self._numbers.append(versions.claim(versions.new_file_number()))
         versions.reserved.add(self._numbers[-1])
         return self._numbers[-1]
 
@@ -295,7 +295,7 @@ class Load:
         writer.scheduler.catch_up()
         if self._store.view.memtable.sequence >= self._first:
             return False
-        writer.empty_memtable()
+        writer.room.empty_memtable()
         newest = writer.scheduler.versions.next_file_number - 1
         if files[0].number + len(files) - 1 != newest:
             files = [self._renamed(file) for file in files]
@@ -303,7 +303,7 @@ class Load:
         writer.scheduler.versions.new_file_number()  # a gap, so that the next load is another run
         # Each entry uses up a sequence number, as the survey of dead space counts writes by those.
         sequence = min(self._last + self.count - 1, MAX_SEQUENCE)
-        writer.add_tables(files, sequence, self._size)
+        writer.room.add_tables(files, sequence, self._size)
         return True
 
     def _renamed(self, file: FileMeta) -> FileMeta:

@@ -110,7 +110,7 @@ class Transaction:
             finally:
                 self._writer.turns.pop(state.turn, None)
                 state.turn.wake_next()
-            self._writer.emit()
+                self._writer.end_turn()
             self._writer.pay_debt()
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -6,12 +6,16 @@ buys one short step of flushing or compacting. A helper thread steps while littl
 
 A write that fails half-way may leave part of a record in the log and invisible entries in the
 memtable. Nothing is added to either again: the next write first flushes and drops them both.
+
+In a shared database the same code runs between the coordinator's lock() and unlock(), which make it
+the only writer for that time.
 """
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from threading import get_ident
 from typing import Final, TypeVar, final
@@ -21,21 +25,20 @@ from mypy_extensions import i64
 from minilsm import fs
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.job import UNLIMITED
-from minilsm.db.compaction.pace import Pace
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.compaction.shape import Shape
 from minilsm.db.log.batch import Batch, write_entry, write_header
 from minilsm.db.log.records import LONG_RECORD
 from minilsm.db.read.store import Store
-from minilsm.db.version.edit import FileMeta, VersionEdit
+from minilsm.db.version.edit import VersionEdit
+from minilsm.db.write.room import SHORT_STEP, Room
 from minilsm.db.write.turns import Queue, Turn, is_committing, must_wait, own_turn
-from minilsm.errors import ClosedError, StorageError, UnsupportedError
+from minilsm.errors import ClosedError, Error, LockedError, StorageError, UnsupportedError
 from minilsm.keys import MAX_SEQUENCE
 from minilsm.mutex import Mutex
 
 _T = TypeVar("_T")
 
-_SHORT_STEP: Final = 1 << 17
 _GIVE_WAY_SECONDS: Final = 0.0002
 
 
@@ -50,18 +53,15 @@ def check_sequence(last: i64) -> None:
 class Writer:
     def __init__(self, store: Store, scheduler: Scheduler, file_lock: fs.FileLock) -> None:
         self.scheduler: Final = scheduler
-        self.paid_steps: i64 = 0  # counts the steps that writes have taken
+        self.room: Final = Room(store, scheduler)
         self.loading: Final = Mutex()  # held by a load from its last pass to its commit
-        self.stall_seconds = 0.0
         self.turns: Final[Queue] = {}
         self.store: Final = store
         self._file_lock: Final = file_lock
-        self._buffer_size: Final[i64] = store.options.write_buffer_size
+        self._coordinator: Final = scheduler.coordinator
         self._mutex: Final = Mutex()  # guards the scheduler and the fields below
-        self._pace: Final = Pace(scheduler, self._buffer_size)
+        self._pace: Final = self.room.pace
         self._callers: i64 = 0  # that have the lock or wait for it, without the helper thread
-        self._torn = False  # a write or a switch of memtables began, and did not end
-        self._wrote = False
         self._closed = False
 
     def write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> None:
@@ -83,7 +83,7 @@ class Writer:
 
     def _write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> bool:
         """False, with nothing done, if a transaction is open."""
-        mutex = self._mutex
+        mutex, scheduler, is_shared = self._mutex, self.scheduler, self._coordinator.is_shared
         thread = mutex.enter()
         self._callers += 1
         worked = False
@@ -92,20 +92,21 @@ class Writer:
                 mutex.holder = thread
                 if self.turns and must_wait(self.turns):
                     return False
+                if is_shared:
+                    self._coordinator.lock()
                 if not self.store.order.bytewise:  # once logged, a rejected key would stay
                     self.store.view.check_comparable([key] if batch is None else batch.keys)
-                log = self.scheduler.log
-                if self._pace.credit <= 0 or self._torn or log.broken() or self._closed:
-                    self._make_room()
+                if self._pace.credit <= 0 or scheduler.is_log_broken() or self._closed:
+                    self.room.make()
                     worked = True
-                    log = self.scheduler.log
+                log = scheduler.log
                 memtable = self.store.view.memtable
                 sequence = memtable.sequence + 1
                 check_sequence(memtable.sequence + (1 if batch is None else len(batch.keys)))
                 size = memtable.size
                 if sync:
                     log.writer.end_burst()
-                self._torn = True
+                scheduler.is_torn = True
                 if batch is None:
                     record = log.writer.start_record()
                     write_header(record, sequence, 1)
@@ -116,15 +117,21 @@ class Writer:
                 elif batch.keys:
                     log.writer.add_pieces(batch.encode(sequence))
                     memtable.apply(batch, sequence)
-                self._torn = False
+                scheduler.is_torn = False
                 self._pace.credit -= memtable.size - size
                 if self._pace.credit < 0:
                     self._pace.note_overdraft()
                 size = log.writer.size
+                if sync and is_shared:
+                    self._sync_before_publishing()
             finally:
-                mutex.holder = 0
-                self._callers -= 1
-        if sync:
+                try:
+                    if is_shared:
+                        self._coordinator.unlock()
+                finally:
+                    mutex.holder = 0
+                    self._callers -= 1
+        if sync and not is_shared:
             log.sync(size)
         if worked:
             self.emit()
@@ -140,14 +147,20 @@ class Writer:
             if not is_committing(self.turns):
                 turn.wait(self.store)
                 if is_exclusive:
-                    self.locked(self.scheduler.publish_if_behind)
+                    self.locked(partial(self._start_turn, turn))
                     turn.is_committing = True
             result = action()
         finally:
             self.turns.pop(turn, None)
             turn.wake_next()
-            self.emit()
+            self.end_turn()
         return result
+
+    def end_turn(self) -> None:
+        """Call it once a turn has left the queue. After Ctrl-C, the helper thread unlocks."""
+        if self._coordinator.is_shared:
+            self._holding(self._coordinator.unlock)
+        self.emit()
 
     def emit(self) -> None:
         """Log the messages, but not in a turn: a handler may be waiting for it to end."""
@@ -157,16 +170,16 @@ class Writer:
     def begin(self, turn: Turn) -> None:
         """Wait until no other write can come before `turn` ends."""
         turn.wait(self.store)
-        self.locked(self.scheduler.publish_if_behind)
+        self.locked(partial(self._start_turn, turn))
 
     def flush(self) -> None:
         """Empty the memtable, in steps between which other writers get in."""
         scheduler = self.scheduler
-        while self.step_and_give_way(self._step_towards_switch):
+        while self.step_and_give_way(self.room.step_towards_flush):
             pass
         immutable = self.store.view.immutable
         while immutable is not None and self.store.view.immutable is immutable:
-            self.step_and_give_way(partial(scheduler.pay, _SHORT_STEP))
+            self.step_and_give_way(partial(scheduler.pay, SHORT_STEP, True))
         self.pay_debt()
         scheduler.versions.obsolete.finish_removals()
 
@@ -178,7 +191,7 @@ class Writer:
         if get_ident() in self._pace.debts and own_turn(self.turns) is None:
             debt = self._pace.debts.pop(get_ident())
             try:
-                while self.step_and_give_way(partial(self._pace.pay_off, debt, _SHORT_STEP)):
+                while self.step_and_give_way(partial(self._pace.pay_off, debt, SHORT_STEP)):
                     pass
             except Exception as error:
                 self._leave_for_later(error)
@@ -189,8 +202,8 @@ class Writer:
             self.emit()
 
     def step_and_give_way(self, step: Callable[[], bool]) -> bool:
-        """locked(), for a loop of steps between which other writers get in."""
-        more = self.locked(step)
+        """For steps between which other writers get in. A step takes the write lock itself."""
+        more = self._as_caller(step)
         self._give_way()
         return more
 
@@ -215,7 +228,7 @@ class Writer:
 
         Were that left to the writes, a program that never runs for long would never finish one.
         """
-        self._wrote = True
+        self.room.has_written = True
         scheduler = self.scheduler
         limit = Shape(scheduler.versions.current, self.store.options).slice_size
         step, note = partial(scheduler.step, UNLIMITED, once=True), scheduler.versions.note
@@ -236,6 +249,10 @@ class Writer:
         self._holding(lambda: self._close(settle))
 
     def locked(self, action: Callable[[], _T]) -> _T:
+        """Call it as the only writer, of all threads and all processes."""
+        return self._as_caller(partial(self._with_write_lock, action))
+
+    def _as_caller(self, action: Callable[[], _T]) -> _T:
         self.store.current_view()
         self._callers += 1
         try:
@@ -245,25 +262,31 @@ class Writer:
 
     def _holding(self, action: Callable[[], _T]) -> _T:
         try:
-            return self._mutex.run(action)
+            return self._mutex.run(partial(self._then_unlock, action))
         finally:
             self.emit()
 
     # The rest run under the lock.
 
+    def _then_unlock(self, action: Callable[[], _T]) -> _T:
+        try:
+            return action()
+        finally:
+            self._coordinator.unlock()
+            self._coordinator.release_claims()
+
+    def _with_write_lock(self, action: Callable[[], _T]) -> _T:
+        self._coordinator.lock()
+        return action()
+
+    def _start_turn(self, turn: Turn) -> None:
+        self._coordinator.keep_locked(turn, self.turns)
+        self.scheduler.publish_if_behind()
+
     def _if_still_open(self, action: Callable[[], _T]) -> _T:
         """No nested function: compiled, that is a cycle, which would keep old tables alive."""
         self.store.current_view()
         return action()
-
-    def _step_towards_switch(self) -> bool:
-        """Return whether another step is needed."""
-        scheduler = self.scheduler
-        if self.store.view.immutable is not None or scheduler.level0_is_full():
-            if scheduler.pay(_SHORT_STEP):
-                return True
-        self._start_flush()
-        return False
 
     def _trim_log(self) -> None:
         if not self._closed:
@@ -273,32 +296,68 @@ class Writer:
             self.scheduler.log.trim()
 
     def _step_if_open(self) -> bool:
+        coordinator = self._coordinator
         if self.store.closed is not None:
             return False
         self.store.release_forgotten()
         self.scheduler.log.writer.end_burst()
-        return self._idle_step(self.scheduler.pay)
+        if not coordinator.begin_idle_step():
+            return False
+        coordinator.may_give_up = True
+        try:
+            if coordinator.is_shared and not self.scheduler.has_job():
+                coordinator.lock()
+                self.scheduler.remove_obsolete_files()
+            more = self.room.idle_step(self.scheduler.pay)
+        except LockedError:  # another process is in a long transaction
+            return False
+        finally:
+            coordinator.may_give_up = False
+        coordinator.end_idle_step(more)
+        return more
+
+    def _sync_before_publishing(self) -> None:
+        """Under the write lock, so that no process can write behind an fsync that has failed."""
+        log = self.scheduler.log
+        try:
+            log.sync(log.writer.size)
+        except StorageError:
+            with suppress(Error):  # only this memtable is sure to still have all of the writes
+                self.room.replace_broken_log()
+            raise
 
     def _close(self, settle: bool) -> None:
         if self._closed:  # Ctrl-C may have cut the first call short
             self._release_files()
             return
         self._closed = True
-        scheduler = self.scheduler
+        coordinator = self._coordinator
         try:
-            if self._torn or scheduler.log.broken():
-                self._flush()
-            scheduler.start_closing()
-            if settle and not scheduler.versions.is_untouched:
-                try:
-                    while self._wrote and self._idle_step(scheduler.step):
-                        pass
-                    scheduler.finish_flush()
-                finally:
-                    scheduler.log.sync(scheduler.log.writer.size)
-                self._seal()
+            is_last = coordinator.leave()
+            if settle and (is_last or self.room.has_written):
+                coordinator.may_give_up = not self.room.has_written
+                with suppress(LockedError):  # a new writer has come, and will close in its turn
+                    coordinator.lock()
+            if coordinator.is_locked:
+                self.room.replace_broken_log()
+                self.scheduler.start_closing()
+                if settle and not self.scheduler.versions.is_untouched:
+                    self._settle()
         finally:
             self._release_files()
+
+    def _settle(self) -> None:
+        scheduler, coordinator = self.scheduler, self._coordinator
+        try:
+            while self.room.has_written and self.room.idle_step(scheduler.step):
+                pass
+            coordinator.lock()
+            scheduler.finish_flush()
+        finally:
+            coordinator.lock()
+            scheduler.log.sync(scheduler.log.writer.size)
+        if coordinator.leave():
+            self._seal()
 
     def _seal(self) -> None:
         scheduler = self.scheduler
@@ -306,79 +365,19 @@ class Writer:
             scheduler.log.trim()
             if not self._file_lock.is_lost():
                 scheduler.versions.seal(scheduler.log.writer.size)
+                scheduler.publish_if_behind()
         except StorageError as error:  # all is durable, as it would be after a crash
             scheduler.versions.messages.warning(f"the end of the log is not recorded: {error}")
 
     def _release_files(self) -> None:
         scheduler = self.scheduler
         try:
-            scheduler.log.close()
-            scheduler.abandon()
-            self.store.release_all()
-            scheduler.versions.close(self.store.tables)
+            try:
+                self._coordinator.close()
+            finally:
+                scheduler.log.close()
+                scheduler.abandon()
+                self.store.release_all()
+                scheduler.versions.close(self.store.tables)
         finally:
             self._file_lock.release()
-
-    def _make_room(self) -> None:
-        self.store.current_view()
-        self._wrote = True
-        self.paid_steps += 1
-        scheduler = self.scheduler
-        before = scheduler.seconds
-        try:
-            if self._torn or scheduler.log.broken():
-                self._flush()
-            self._pace.pay()
-            scheduler.drain_level0()
-            if self.store.view.memtable.size >= self._buffer_size:
-                self._switch_memtable()
-            self._pace.renew()
-        finally:
-            self.stall_seconds += scheduler.seconds - before
-
-    def _switch_memtable(self) -> None:
-        self.scheduler.finish_flush()
-        torn, self._torn = self._torn, True
-        self.scheduler.switch_memtable()
-        self._torn = torn
-
-    def empty_memtable(self) -> None:
-        """For a load, which needs room in level 0 and must be newer than all that is in memory."""
-        self.scheduler.catch_up()
-        self._flush()
-        self.scheduler.drain_level0()
-
-    def add_tables(self, files: list[FileMeta], sequence: int, size: int) -> None:
-        """Commit a load of `size` bytes before compression, after empty_memtable()."""
-        self._wrote = True
-        self._pace.charge(size)  # first, so that the next write finishes a commit that fails
-        self.scheduler.add_loaded(files, sequence)
-
-    def _start_flush(self) -> None:
-        if self.store.view.memtable.keys or self._torn or self.scheduler.log.broken():
-            self._wrote = True
-            self._pace.charge(self.store.view.memtable.size)
-            self.scheduler.drain_level0()
-            self._switch_memtable()
-        if self._torn:  # no write may go behind a broken record that is still needed
-            self.scheduler.finish_flush()
-            self._torn = False
-
-    def _flush(self) -> None:
-        self._start_flush()
-        self.scheduler.finish_flush()
-
-    def _idle_step(self, step: Callable[[int], bool]) -> bool:
-        space = self.scheduler.space
-        space.counts_memtable = True
-        try:
-            if step(_SHORT_STEP):
-                return True
-        finally:
-            space.counts_memtable = False
-        if self.store.view.memtable.size < self._buffer_size and not space.wants_flush():
-            return False
-        if self.scheduler.level0_is_full():  # and cannot be compacted, or step() would have
-            return False
-        self._switch_memtable()
-        return True

@@ -59,6 +59,7 @@ class FileLock:
     def __init__(self, path: str, identity: _Identity, is_shared: bool) -> None:
         self._path = path
         self._identity = identity
+        self.inode = identity[1]  # of the directory
         self._is_shared = is_shared
         self._process = os.getpid()
         _locks.add(self)

@@ -143,7 +143,7 @@ def test_no_other_call_holds_the_lock_for_a_whole_merge(disk, call, monkeypatch)
         scheduler = db._writable().scheduler
         for item in pairs(12_000, True).items():
             db.put(*item)
-            if scheduler._plan is not None and scheduler._plan.size() > 200_000:
+            if scheduler.compaction and scheduler.compaction.plan.size() > 200_000:
                 break
         else:
             pytest.fail("no long merge was started")

@@ -1,0 +1,197 @@
+"""A sharer's reading side: keeping its view at the published position.
+
+Any thread that finds the position changed applies what is new, under a mutex that is never held
+while the write lock is waited for. While this handle *leads*, it holds the write lock and has
+caught up. Its own write path then moves the view, and there is nothing to follow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.db.lifecycle.recovery import Recovered
+from minilsm.db.memtable import UNKNOWN, MemTable
+from minilsm.db.read.follow import OutOfStep, apply_log, follow_logs, read_edits
+from minilsm.db.read.resource import Follower, Resource
+from minilsm.db.read.store import Store
+from minilsm.db.read.view import View
+from minilsm.db.sharing.pins import Pins
+from minilsm.db.sharing.side_file import (
+    EPOCH_SHIFT,
+    NOWHERE,
+    SIZE_MASK,
+    UNPUBLISHED,
+    Position,
+    SideFile,
+)
+from minilsm.db.version.manifest import Manifest
+from minilsm.db.version.note import Note
+from minilsm.db.version.version import Recorded, Version
+from minilsm.errors import ClosedError, CorruptionError, StorageError
+from minilsm.mutex import Mutex
+
+
+@final
+class SharedFollower(Follower):
+    def __init__(self, store: Store, side_file: SideFile) -> None:
+        self.state: int = -1  # of the side file, when the view was last at the published position
+        self.position = NOWHERE  # likewise
+        self.is_leading = False
+        self.bytes_followed: i64 = 0
+        self.on_close: Callable[[], object] | None = None
+        self._store: Store | None = store  # until it is closed
+        self._side_file: Final = side_file
+        self._pins: Final = Pins(side_file.locks)
+        self._mutex: Final = Mutex()
+        self._log: fs.ReadFile | None = None  # the one that was read last,
+        self._log_number = 0  # and its number
+
+    def catch_up(self) -> None:
+        if self._side_file.state() != self.state and not self.is_leading:
+            self._mutex.run(self._catch_up)
+
+    def lead(self) -> None:
+        """Call it with the write lock held. To end it, clear is_leading."""
+        self._mutex.run(self._lead)
+
+    def pin(self, resource: Resource, view: View) -> bool:
+        store, clock = self._store, view.version.recorded.clock
+        if store is None or not self._pins.add(resource, clock):
+            return False
+        if clock not in self._pins.checked:
+            self.catch_up()
+            if store.view.version.recorded.clock != clock:
+                return False
+            self._pins.checked.add(clock)
+        return True
+
+    def unpin(self, resource: Resource) -> None:
+        self._pins.remove(resource)
+
+    def let_go_of_old_files(self) -> None:
+        store = self._store
+        if store is not None:
+            store.release_forgotten()
+            if self._side_file.state() >> EPOCH_SHIFT != self.state >> EPOCH_SHIFT:
+                self.catch_up()
+            store.close_old_tables()
+            self._mutex.run(self._close_log)
+
+    def close(self) -> None:
+        try:
+            self._mutex.run(self._close)
+        finally:
+            if self.on_close is not None:
+                self.on_close()
+
+    # The rest run under the mutex.
+
+    def _close(self) -> None:
+        self._store = None
+        self._close_log()
+
+    def _close_log(self) -> None:
+        log, self._log, self._log_number = self._log, None, 0
+        if log is not None:
+            log.close()
+
+    def _lead(self) -> None:
+        if self._store is None:
+            raise ClosedError("the database is closed")
+        self._catch_up()
+        self.is_leading = True
+
+    def _catch_up(self) -> None:
+        store = self._store
+        while store is not None and not self.is_leading:
+            state = self._side_file.state()
+            if state == self.state:
+                return
+            epoch, memtable = state >> EPOCH_SHIFT, store.view.memtable
+            try:
+                if epoch == self.state >> EPOCH_SHIFT and memtable.log_size != UNKNOWN:
+                    self._extend(store, memtable, state & SIZE_MASK)
+                    self.state = state
+                    return
+                if self._move(store):
+                    return
+            except (CorruptionError, StorageError):
+                if self._side_file.state() >> EPOCH_SHIFT == epoch:
+                    raise
+                # A writer has published since, and may have removed the file. Try the new position.
+
+    def _move(self, store: Store) -> bool:
+        """False if it has to be tried again."""
+        state, position = self._side_file.read()
+        if state >> EPOCH_SHIFT == UNPUBLISHED:
+            view = _read_directory(store)
+            if self._side_file.state() != state:  # so the files may have had unpublished writes
+                return False
+        else:
+            view = store.view
+            version = _version_at(store, view.version, position)
+            if (
+                position.recoveries != self.position.recoveries
+            ):  # a memtable may hold a failed write
+                view = View(MemTable(store.order, 0, 0), None, version, view.tables)
+            sizes = {position.log_number: state & SIZE_MASK}
+            if position.previous_log_number:
+                sizes[position.previous_log_number] = position.previous_log_size
+            view = follow_logs(view, version, sorted(sizes), partial(self._extend_to, store, sizes))
+        store.move_to(view)
+        self.position = position
+        self.state = state
+        return True
+
+    def _extend_to(self, store: Store, sizes: dict[int, int], memtable: MemTable) -> None:
+        self._extend(store, memtable, sizes[memtable.log_number])
+
+    def _extend(self, store: Store, memtable: MemTable, size: i64) -> None:
+        if memtable.log_size >= size:
+            return
+        log = self._log
+        if log is None or self._log_number != memtable.log_number:
+            self._close_log()
+            log = self._log = fs.ReadFile(store.directory.log(memtable.log_number))
+            self._log_number = memtable.log_number
+        self.bytes_followed += size - memtable.log_size
+        reader = apply_log(memtable, log, size, False)
+        if reader.end != size:
+            raise OutOfStep("a record is damaged", log.path, reader.stop)
+
+
+def _read_directory(store: Store) -> View:
+    """While all sharers are read-only, the files are as the last writer left them."""
+    recovered = Recovered(store.directory, store.options, False)
+    recovered.replay.warn()
+    version = recovered.version
+    version.recorded = Recorded(0, 0, recovered.note, max(version.table_numbers(), default=0) + 1)
+    return View(recovered.replay.memtable, None, version, store.tables)
+
+
+def _version_at(store: Store, old: Version, position: Position) -> Version:
+    number, size = position.manifest_number, position.manifest_size
+    start = old.recorded.manifest_size if old.recorded.manifest_number == number else 0
+    if start == size:
+        return old
+    with fs.ReadFile(store.directory.manifest(number)) as file:
+        edits = read_edits(file, start, size)
+    if start > 0:
+        version = old
+        for edit in edits:
+            version = version.apply(edit)
+    else:
+        manifest, known = Manifest(file.path), {int(it.number): it for it in old.files()}
+        for edit in edits:
+            manifest.apply(edit)
+        for place, table in manifest.files.items():  # a table keeps what has been learnt about it
+            manifest.files[place] = known.get(int(table.number), table)
+        version = manifest.version(store.order)
+    note = (edits[-1].note or Note())._replace(codec=edits[-1].codec)
+    version.recorded = Recorded(number, size, note, position.clock)
+    return version

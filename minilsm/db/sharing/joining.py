@@ -1,0 +1,131 @@
+"""Opening a database with shared=True.
+
+Sharers join one at a time. The first resets the side file, because whatever it says is from an
+earlier group of sharers. The first that may write also creates or recovers the database, so that
+it meets any error at its opening. The others need no write lock to join, and so never wait for a
+transaction.
+
+Each member shows that it is there by a byte lock on the side file and another on LOCK. If the two
+disagree, one of those files has been replaced, and two groups would write without seeing each
+other.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+from contextlib import ExitStack
+from functools import partial
+from typing import Final
+
+from minilsm import fs
+from minilsm.db.filenames import Directory
+from minilsm.db.lifecycle.opening import check_presence, create, lock_directory, recover
+from minilsm.db.memtable import MemTable
+from minilsm.db.options import Options
+from minilsm.db.read.caches import new_table_cache
+from minilsm.db.read.store import Store
+from minilsm.db.read.view import View
+from minilsm.db.sharing.follower import SharedFollower
+from minilsm.db.sharing.leader import Leader
+from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, WRITER, SideFile
+from minilsm.db.version.manifest import check_comparator, read_manifest
+from minilsm.db.version.version import Version
+from minilsm.db.write.writer import Writer
+from minilsm.errors import LockedError, UnsupportedError
+
+_PATIENCE: Final = 2.0  # seconds; a process that is ending gives up its locks one after the other
+
+
+def join(
+    directory: Directory, options: Options, on_failure: ExitStack
+) -> tuple[Store, Writer | None]:
+    _require_support(directory)
+    exists = check_presence(directory, options)
+    lock = lock_directory(directory, options, exists, on_failure)
+    if exists and not fs.exists(
+        directory.shared
+    ):  # leave no side file in a database that we refuse
+        recover(directory, options)
+    side_file = SideFile(directory.shared)
+    on_failure.callback(side_file.close)
+    fs.lock_in_turn(side_file.locks, JOIN_LOCK, tuple)
+    try:
+        _become_member(directory, lock, side_file)
+        if not (exists and fs.exists(directory.current)) and not check_presence(directory, options):
+            create(directory, options)
+        store = _new_store(directory, options)
+        follower = store.follower = SharedFollower(store, side_file)
+        on_failure.callback(store.release_all)
+        writer = None
+        if options.read_only:
+            follower.on_close = partial(_leave, side_file, lock)
+        else:
+            writer = _become_writer(Leader(store, follower, side_file), store, lock, side_file)
+    finally:
+        side_file.locks.unlock(JOIN_LOCK)
+    follower.catch_up()
+    return store, writer
+
+
+def _require_support(directory: Directory) -> None:
+    if sys.platform not in ("linux", "darwin", "win32"):
+        raise UnsupportedError("shared=True needs the locks of Linux, macOS or Windows")
+    if fs.is_on_network(directory.path):
+        raise UnsupportedError(
+            f"{directory.path} is on a network file system, where processes cannot share memory "
+            "and locks safely; use a local disk, or leave shared=True out and have one writer"
+        )
+
+
+def _become_member(directory: Directory, lock: fs.FileLock, side_file: SideFile) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while (has_members := lock.has_members()) != side_file.locks.is_locked(MEMBER):
+        if time.monotonic() > deadline:
+            raise _cannot_join(directory, "LOCK or LOCK.shared was removed while it was in use")
+        time.sleep(0.005)
+    side_file.map()
+    if not has_members:
+        side_file.reset(lock.inode)
+    elif not side_file.belongs_to(lock.inode):
+        raise _cannot_join(
+            directory, "its sharers use another release, or LOCK is a link to another database's"
+        )
+    side_file.locks.share(MEMBER)
+    while not lock.become_member():
+        time.sleep(0.001)
+
+
+def _cannot_join(directory: Directory, reason: str) -> LockedError:
+    return LockedError(
+        f"{directory.path} cannot be joined, because {reason}; close it in every process first"
+    )
+
+
+def _new_store(directory: Directory, options: Options) -> Store:
+    """Its view is empty until the follower has caught up."""
+    manifest = read_manifest(directory)
+    order = options.settle_order(manifest.comparator)
+    check_comparator(manifest.comparator, order, manifest.path)
+    tables = new_table_cache(directory, options)
+    return Store(
+        directory, options, View(MemTable(order, 0, 0), None, Version(order, [], 0, 0), tables)
+    )
+
+
+def _become_writer(leader: Leader, store: Store, lock: fs.FileLock, side_file: SideFile) -> Writer:
+    writer = Writer(store, leader.scheduler, lock)
+    is_first = not side_file.locks.is_locked(WRITER)
+    side_file.locks.share(WRITER)
+    if is_first:
+        writer.locked(leader.scheduler.remove_obsolete_files)
+        if leader.found_unfinished_work:
+            writer.finish_earlier_work()
+    return writer
+
+
+def _leave(side_file: SideFile, lock: fs.FileLock) -> None:
+    try:
+        side_file.close()
+    finally:
+        lock.release()

@@ -1,0 +1,235 @@
+"""A sharer's writing side: making it the database's only writer for a while.
+
+lock() sets the engine to the published position, as if this process had written all before it.
+unlock() publishes where the engine has got to. If an error or Ctrl-C has left the engine half-way
+through something, nothing is published and the busy flag stays set, just as after a kill.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Container
+from typing import Final, TypeVar, final
+
+from mypy_extensions import i64
+
+from minilsm import fs
+from minilsm.db.compaction.scheduler import Scheduler
+from minilsm.db.log.wal import WriteAheadLog
+from minilsm.db.read.store import Store
+from minilsm.db.sharing.follower import SharedFollower
+from minilsm.db.sharing.pins import Garbage
+from minilsm.db.sharing.side_file import (
+    CLAIMS,
+    EPOCH_SHIFT,
+    LOAD_LOCK,
+    MERGING,
+    MOST_FILES,
+    SIZE_MASK,
+    WRITER,
+    SideFile,
+)
+from minilsm.db.sharing.takeover import position_of, take_over
+from minilsm.db.sharing.write_lock import WriteLock
+from minilsm.db.version.coordinator import Coordinator
+from minilsm.db.version.note import Note
+from minilsm.db.version.version import Version
+from minilsm.db.version.version_set import VersionSet
+from minilsm.errors import ClosedError, LockedError
+
+_T = TypeVar("_T")
+
+_PATIENCE: Final = 1.0  # seconds for which work that can be left undone waits for the write lock
+
+
+@final
+class Leader(Coordinator):
+    def __init__(self, store: Store, follower: SharedFollower, side_file: SideFile) -> None:
+        super().__init__(True)
+        self.found_unfinished_work = False  # the last recovery followed an end without close()
+        self._store: Final = store
+        self._follower: Final = follower
+        self._side_file: Final = side_file
+        self._locks: Final = side_file.locks
+        self._write_lock: Final = WriteLock(side_file.locks)
+        self._check: Final[Callable[[float], object]] = self._check_while_waiting
+        self._garbage: Final = Garbage(side_file.locks)
+        self._attached_epoch = -1  # whose log and MANIFEST the engine has
+        self._claims: Final[set[int]] = set()
+        self._is_merging = False  # whether this handle holds the byte that says so
+        self._is_leaving = False
+        self._quiet_state = -1  # in which the helper thread last found nothing to do,
+        self._next_quiet_state = -1  # and in which it is looking now
+        # The engine starts out with no log and no MANIFEST. lock() gives it those.
+        directory, slack = store.directory, store.options.manifest_slack
+        self._versions: Final = VersionSet(
+            directory, Version(store.order, [], 0, 0), 0, Note(), self, slack
+        )
+        log = WriteAheadLog(directory, 0, 0, None, plain=True, is_joined=True)
+        self.scheduler: Final = Scheduler(store, self._versions, log)
+
+    def lock(self) -> None:
+        if self.is_locked:
+            return
+        if self._store.inherited:
+            raise ClosedError(self._store.closed)
+        self._write_lock.acquire(self._check)
+        if self._side_file.is_busy():
+            self._follower.catch_up()
+            self.found_unfinished_work = take_over(
+                self._store, self._side_file, self._garbage, self._versions.messages
+            )
+        self._follower.lead()
+        self._attach()
+        self._side_file.set_busy(True)
+        self.is_locked = True
+
+    def unlock(self) -> None:
+        try:
+            # After a seal the flag stays set, as the next writer must start as an opening does.
+            if self.publish() and not self._versions.note.closed:
+                self._side_file.set_busy(False)
+                if not self._is_merging and self.scheduler.has_job():
+                    self._is_merging = True
+                    self._locks.share(MERGING)
+        finally:
+            self.is_locked = self._follower.is_leading = False
+            self._write_lock.release()
+
+    def keep_locked(self, turn: object, queue: Container[object]) -> None:
+        self._write_lock.keep(turn, queue)
+
+    def publish(self) -> bool:
+        scheduler, versions, follower = self.scheduler, self._versions, self._follower
+        if not self.is_locked or scheduler.is_log_broken() or versions.in_doubt():
+            return False
+        view, log_size = self._store.view, scheduler.log.writer.size
+        if view.version is not versions.current:
+            return False
+        view.memtable.log_size = log_size
+        # A new log or version always takes a file number.
+        if versions.next_file_number == follower.position.next_file_number:
+            follower.state = self._side_file.publish_size(follower.state, log_size)
+        else:
+            position = position_of(scheduler, view, follower.position.recoveries)
+            if view.immutable is not None:
+                view.immutable.log_size = position.previous_log_size
+            state = self._side_file.publish(position, log_size)
+            follower.position = position
+            follower.state = state
+        return True
+
+    def claim(self, table_number: int) -> None:
+        if table_number not in self._claims:
+            self._claims.add(table_number)
+            self._locks.share(CLAIMS + table_number)
+
+    def release_claims(self) -> None:
+        if self._claims:
+            in_use = self._versions.reserved.union(self.scheduler.unfinished_tables())
+            for number in self._claims - in_use:
+                self._locks.unlock(CLAIMS + number)
+                self._claims.discard(number)
+        if self._is_merging and not self.scheduler.has_job():
+            self._locks.unlock(MERGING)
+            self._is_merging = False
+
+    def removable(self, paths: list[str]) -> list[str]:
+        self.release_claims()
+        return self._garbage.removable(paths, self._versions.current.recorded.clock)
+
+    def is_another_merging(self) -> bool:
+        if self._is_merging:
+            self.release_claims()
+        return self._locks.is_locked(MERGING)
+
+    def take_bytes_by_others(self) -> i64:
+        count, self._follower.bytes_followed = self._follower.bytes_followed, 0
+        return count
+
+    def begin_idle_step(self) -> bool:
+        self._follower.catch_up()
+        state, obsolete = self._side_file.state(), self._versions.obsolete
+        has_files = (
+            self._garbage.is_waiting or obsolete.needs_listing or obsolete.has_released_tables()
+        )
+        has_work = self.scheduler.has_job() or self._store.view.version.seek_victim is not None
+        if state == self._quiet_state and not (has_files or has_work or self._side_file.is_busy()):
+            return False
+        # A process that is writing tables may be killed, and then they must be looked at again.
+        self._next_quiet_state = -1 if self._locks.is_locked(MERGING, MOST_FILES) else state
+        return True
+
+    def end_idle_step(self, has_more: bool) -> None:
+        self._quiet_state = -1 if has_more else self._next_quiet_state
+
+    def run_as_only_load(self, action: Callable[[], _T]) -> _T:
+        try:
+            fs.lock_in_turn(self._locks, LOAD_LOCK, self._check_open)
+            return action()
+        finally:
+            self._locks.unlock(LOAD_LOCK)
+
+    def leave(self) -> bool:
+        """Of two that leave at once, at least one sees that the other has gone."""
+        self._is_leaving = True
+        self._locks.unlock(WRITER)
+        return not self._locks.is_locked(WRITER)
+
+    def close(self) -> None:
+        try:
+            if self.is_locked:
+                self.scheduler.abandon()
+                self._store.release_resources()
+                self._versions.prepare_to_close()
+                self.scheduler.remove_obsolete_files()
+        finally:
+            try:
+                self.unlock()
+                self._write_lock.close()
+            finally:
+                self._side_file.close()
+
+    def _check_open(self) -> None:
+        if self._store.closed is not None:
+            raise ClosedError(self._store.closed)
+
+    def _check_while_waiting(self, since: float) -> None:
+        if not self._is_leaving:
+            self._check_open()
+        if self.may_give_up and time.perf_counter() > since + _PATIENCE:
+            raise LockedError("another process is writing")
+
+    def _attach(self) -> None:
+        """Give the engine the published version, MANIFEST and logs."""
+        follower, scheduler, versions = self._follower, self.scheduler, self._versions
+        log_size = follower.state & SIZE_MASK
+        if follower.state >> EPOCH_SHIFT == self._attached_epoch:
+            scheduler.log.writer.size = log_size
+            return
+        directory, position = self._store.directory, follower.position
+        version = self._store.view.version
+        if version is not versions.current:
+            if not _has_only_new_runs(version, versions.current):
+                scheduler.note_rearrangement()
+            note = version.recorded.note
+            versions.note = note._replace(codec=self._store.options.codec or note.codec)
+            directory.writes_sst = note.sst
+        versions.continue_from(version, position.next_file_number, position.manifest_limit)
+        scheduler.log.close()
+        previous = None
+        if position.previous_log_number:
+            number, size = position.previous_log_number, position.previous_log_size
+            previous = WriteAheadLog(directory, number, size, None, plain=True, is_joined=True)
+        number = position.log_number
+        scheduler.log = WriteAheadLog(
+            directory, number, log_size, previous, plain=True, is_joined=True
+        )
+        scheduler.is_torn = False
+        self._attached_epoch = follower.state >> EPOCH_SHIFT
+
+
+def _has_only_new_runs(new: Version, old: Version) -> bool:
+    """Whether only flushes and loads lie between the two. A compaction can go on beside those."""
+    numbers = [[{int(it.number) for it in files} for files in v.levels] for v in (new, old)]
+    return numbers[0][0] >= numbers[1][0] and numbers[0][1:] == numbers[1][1:]

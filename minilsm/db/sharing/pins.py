@@ -1,0 +1,91 @@
+"""Keeping tables on the disk while any process needs them.
+
+Every version has a *clock*, which is larger than the numbers of its tables and grows with each
+edit. A snapshot or an iterator pins its version by locking the byte of that clock. Say that table n
+is seen to be obsolete at clock d. Only the versions with clocks between n and d can have it, so it
+may be removed once none of those bytes is locked. A pin thus holds back only tables that are older
+than itself, however long it lasts.
+
+A reader first locks the byte, and then checks that its version is still the current one. A writer
+first publishes a later version, and then looks for pins. So either the reader tries again, or the
+writer sees the pin.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import Final, final
+
+from minilsm import fs
+from minilsm.db import filenames
+from minilsm.db.read.resource import Resource
+from minilsm.db.sharing.side_file import CLAIMS, PINS
+from minilsm.mutex import Mutex
+
+
+@final
+class Pins:
+    """Those of one handle. Any thread may call it."""
+
+    def __init__(self, locks: fs.ByteLocks) -> None:
+        self._locks: Final = locks
+        self._mutex: Final = Mutex()  # guards the fields below
+        self._clocks: Final[dict[Resource, int]] = {}
+        self._holders: Final[dict[int, set[Resource]]] = {}  # by clock
+        self.checked: Final[set[int]] = set()  # the clocks that were current after they were pinned
+
+    def add(self, resource: Resource, clock: int) -> bool:
+        """False if the byte could not be locked, which on Windows a writer's look can cause."""
+        return self._mutex.run(self._add, resource, clock)
+
+    def remove(self, resource: Resource) -> None:
+        if resource in self._clocks:
+            self._mutex.run(self._remove, resource)
+
+    def _add(self, resource: Resource, clock: int) -> bool:
+        self._clocks[resource] = clock
+        if clock not in self._holders:
+            self.checked.discard(clock)
+            if not self._locks.try_lock(PINS + clock, False):
+                return False
+        self._holders.setdefault(clock, set()).add(resource)
+        return True
+
+    def _remove(self, resource: Resource) -> None:
+        clock = self._clocks.get(resource)
+        if clock is not None:
+            holders = self._holders.get(clock, set())
+            holders.discard(resource)
+            if not holders:
+                self._holders.pop(clock, None)
+                self.checked.discard(clock)
+                self._locks.unlock(PINS + clock)
+            del self._clocks[resource]
+
+
+@final
+class Garbage:
+    """Decides which obsolete files can go. The write lock guards it."""
+
+    def __init__(self, locks: fs.ByteLocks) -> None:
+        self._locks: Final = locks
+        self._pinned: dict[int, int] = {}  # tables, each with the clock when it was seen obsolete
+        self.is_waiting = False  # the last call had to leave a table
+
+    def removable(self, paths: list[str], clock: int) -> list[str]:
+        """`paths` are all of the files that the published version, of this clock, does not need."""
+        pinned: dict[int, int] = {}
+        free = []
+        for path in paths:
+            parsed = filenames.parse(os.path.basename(path))
+            if parsed is not None and parsed[0] == filenames.TABLE:
+                number = parsed[1]
+                if self._locks.is_locked(CLAIMS + number):
+                    continue
+                obsolete_at = self._pinned.get(number, clock)
+                if self._locks.is_locked(PINS + number + 1, obsolete_at - number - 1):
+                    pinned[number] = obsolete_at
+                    continue
+            free.append(path)
+        self._pinned, self.is_waiting = pinned, len(free) < len(paths)
+        return free

@@ -1,0 +1,144 @@
+"""The side file, LOCK.shared: the words that all sharers map, and the bytes that they lock.
+
+    word 0        the state: epoch << 40 | size of the current log
+    word 1        the busy flag
+    word 2        the protocol's version and the directory's inode, which a newcomer checks
+    from word 3   two slots, each a Position and its checksum; the epoch's lowest bit chooses one
+
+Only the holder of the write lock stores. It publishes a put by storing the state. It publishes
+anything else by filling the slot that is not in use, and then storing the state with the next
+epoch. Either way one store makes the change visible, so a kill cannot leave half of one.
+"""
+
+from __future__ import annotations
+
+import time
+from array import array
+from typing import Any, Final, NamedTuple, final
+
+from minilsm import fs
+from minilsm.checksum import crc32c
+from minilsm.errors import LockedError
+
+# The bytes that are locked. The first three are exclusive, and each has its queue behind it.
+WRITE_LOCK: Final = 1 << 57
+JOIN_LOCK: Final = 2 << 57
+LOAD_LOCK: Final = 3 << 57
+MEMBER: Final = 4 << 57  # held by every sharer,
+WRITER: Final = MEMBER + 1  # and by every one that may write
+PINS: Final = 1 << 61  # plus a version's clock
+MERGING: Final = 1 << 62  # held during a flush or a compaction
+CLAIMS: Final = MERGING + 1  # plus a table's number
+MOST_FILES: Final = 1 << 61
+
+EPOCH_SHIFT: Final = 40
+SIZE_MASK: Final = (1 << EPOCH_SHIFT) - 1
+UNPUBLISHED: Final = 0  # the epoch until the first writer has come
+_LAST_EPOCH: Final = (1 << 23) - 1
+
+_PROTOCOL: Final = 1
+_STATE: Final = 0
+_BUSY: Final = 1
+_TERMS: Final = 2
+_FIRST_SLOT: Final = 3
+_SLOT_WORDS: Final = 10
+_WORDS: Final = _FIRST_SLOT + 2 * _SLOT_WORDS
+_PATIENCE: Final = 1.0  # seconds for which a slot may fail its checksum
+
+
+class Position(NamedTuple):
+    """With the size of the current log, this is all that has been published."""
+
+    recoveries: int  # how many there have been
+    manifest_number: int
+    manifest_size: int
+    manifest_limit: int
+    clock: int  # of the version that the MANIFEST ends with
+    next_file_number: int
+    log_number: int
+    previous_log_number: int  # that of the immutable memtable, or 0
+    previous_log_size: int
+
+
+NOWHERE: Final = Position(0, 0, 0, 0, 0, 0, 0, 0, 0)
+
+
+def _slot_of(epoch: int) -> int:
+    return _FIRST_SLOT + (epoch & 1) * _SLOT_WORDS
+
+
+def _checksum(epoch: int, numbers: list[int]) -> int:
+    """It lets a reader tell a slot that is being filled, in whatever order the stores arrive."""
+    return crc32c(array("q", [epoch, *numbers]).tobytes())
+
+
+@final
+class SideFile:
+    def __init__(self, path: str) -> None:
+        self.locks: Final = fs.ByteLocks(path)
+        self._words: Any = array("q", [0] * _WORDS)
+
+    def map(self) -> None:
+        """Call it under the join lock, as it may have to fill the file."""
+        self._words = fs.map_words(self.locks.path, _WORDS)
+
+    def reset(self, inode: int) -> None:
+        self._words[_STATE] = UNPUBLISHED
+        self._words[_BUSY] = 1  # so the first writer recovers the database
+        self._words[_TERMS] = _terms(inode)
+
+    def belongs_to(self, inode: int) -> bool:
+        return bool(self._words[_TERMS] == _terms(inode))
+
+    def state(self) -> int:
+        state: int = self._words[_STATE]
+        return state
+
+    def is_busy(self) -> bool:
+        return bool(self._words[_BUSY])
+
+    def set_busy(self, is_busy: bool) -> None:
+        self._words[_BUSY] = 1 if is_busy else 0
+
+    def read(self) -> tuple[int, Position]:
+        """The state and the position of one moment."""
+        deadline, last_epoch = 0.0, -1
+        while True:
+            state = self.state()
+            epoch = state >> EPOCH_SHIFT
+            if epoch == UNPUBLISHED:
+                return state, NOWHERE
+            numbers: list[int] = self._words[_slot_of(epoch) :][:_SLOT_WORDS].tolist()
+            if numbers.pop() == _checksum(epoch, numbers):
+                return state, Position._make(numbers)
+            if epoch != last_epoch:
+                deadline, last_epoch = time.monotonic() + _PATIENCE, epoch
+            elif time.monotonic() > deadline:
+                raise LockedError(
+                    f"{self.locks.path} was overwritten while it was in use; close the database "
+                    "in every process, and open it again"
+                )
+
+    def publish_size(self, state: int, log_size: int) -> int:
+        """Return the new state."""
+        state = state & ~SIZE_MASK | log_size
+        self._words[_STATE] = state
+        return state
+
+    def publish(self, position: Position, log_size: int) -> int:
+        """Return the new state."""
+        epoch = self.state() >> EPOCH_SHIFT
+        epoch = 2 if epoch == _LAST_EPOCH else epoch + 1  # which keeps the slots alternating
+        numbers = list(position)
+        start = _slot_of(epoch)
+        self._words[start : start + _SLOT_WORDS] = array("q", [*numbers, _checksum(epoch, numbers)])
+        return self.publish_size(epoch << EPOCH_SHIFT, log_size)
+
+    def close(self) -> None:
+        """A thread that is still reading finds a private copy of the words."""
+        self._words = array("q", self._words.tolist())
+        self.locks.close()
+
+
+def _terms(inode: int) -> int:
+    return _PROTOCOL << 56 | inode % (1 << 56)

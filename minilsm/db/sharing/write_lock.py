@@ -1,0 +1,101 @@
+"""The lock that makes one process at a time the writer.
+
+Processes get it in order of arrival. But handing it on after every put would cost more than the put
+does. So a process that has got it through the queue has a *turn* of a millisecond, during which it
+takes the lock again whenever that is free.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import weakref
+from _thread import get_ident
+from collections.abc import Callable, Container
+from functools import partial
+from typing import Final, final
+
+from mypy_extensions import mypyc_attr
+
+from minilsm import fs
+from minilsm.db.sharing.side_file import WRITE_LOCK
+from minilsm.errors import ClosedError, Error
+from minilsm.mutex import AbandonedError
+
+_TURN_SECONDS: Final = 0.001
+
+_getpid: Final[Callable[[], int]] = os.getpid
+_now: Final[Callable[[], float]] = time.perf_counter
+
+
+@final
+@mypyc_attr(weakrefs=True)
+class WriteLock:
+    """The writer's lock guards it."""
+
+    def __init__(self, locks: fs.ByteLocks) -> None:
+        self.is_held = False
+        self._may_be_held = False  # Ctrl-C can come between a system call and the line after it
+        self._locks: Final = locks
+        self._process: Final = _getpid()
+        self._turn_ends = 0.0
+        self._keeper: object = None  # the transaction that keeps it while it is in `_queue`,
+        self._queue: Container[object] = ()
+        self._thread = 0  # and that transaction's thread
+        _write_locks.add(weakref.ref(self, _write_locks.discard))
+
+    def acquire(self, check: Callable[[float], object]) -> None:
+        """While it waits it calls check(when the wait began), which may raise to give up."""
+        if _getpid() != self._process:
+            raise ClosedError(
+                "this process was forked without Python's fork handlers, and shares its parent's "
+                "locks; open the database after the fork, or in uWSGI set py-call-fork-hooks"
+            )
+        self.release()
+        if self.is_held:
+            return
+        self._may_be_held = True
+        now = _now()
+        if now > self._turn_ends or not self._locks.try_lock(WRITE_LOCK, True):
+            fs.lock_in_turn(self._locks, WRITE_LOCK, partial(self._check, check, now))
+            self._turn_ends = _now() + _TURN_SECONDS
+        self.is_held = True
+
+    def keep(self, keeper: object, queue: Container[object]) -> None:
+        """Make release() do nothing for as long as `keeper` is in `queue`."""
+        self._keeper, self._queue, self._thread = keeper, queue, get_ident()
+
+    def release(self) -> None:
+        if self._may_be_held and not self._is_kept():
+            self.is_held, self._keeper = False, None
+            if _getpid() == self._process:
+                self._locks.unlock(WRITE_LOCK)
+            self._may_be_held = False
+
+    def close(self) -> None:
+        self._keeper = None
+        self.release()
+
+    def _is_kept(self) -> bool:
+        return self._keeper is not None and self._keeper in self._queue
+
+    def _check(self, check: Callable[[float], object], since: float) -> None:
+        """Never wait for another handle of this process that cannot go on."""
+        check(since)
+        for ref in _write_locks.copy():
+            other = ref()
+            if other is not None and other.is_held and other._is_twin_of(self):
+                if other._is_kept() and other._thread == get_ident():
+                    raise Error(
+                        "this thread has a transaction open through another handle, and would "
+                        "wait for itself: write through that transaction, or after its `with` block"
+                    )
+                if sys.is_finalizing():
+                    raise AbandonedError("the program's exit stopped a thread that was writing")
+
+    def _is_twin_of(self, other: WriteLock) -> bool:
+        return self._process == other._process and self._locks.path == other._locks.path
+
+
+_write_locks: Final[set[weakref.ref[WriteLock]]] = set()

@@ -1,0 +1,114 @@
+"""Making room for writes: paying for the merging, and switching and emptying memtables.
+
+Everything here runs under the writer's lock.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from minilsm.db.compaction.pace import Pace
+from minilsm.db.compaction.scheduler import Scheduler
+from minilsm.db.read.store import Store
+from minilsm.db.version.edit import FileMeta
+
+SHORT_STEP: Final = 1 << 17
+
+
+@final
+class Room:
+    def __init__(self, store: Store, scheduler: Scheduler) -> None:
+        self._store: Final = store
+        self._scheduler: Final = scheduler
+        self._buffer_size: Final[i64] = store.options.write_buffer_size
+        self.pace: Final = Pace(store, scheduler)
+        self.paid_steps: i64 = 0  # counts the steps that writes have taken
+        self.stall_seconds = 0.0
+        self.has_written = False
+
+    def make(self) -> None:
+        """For a write that has no credit left, or finds the log unusable."""
+        self._store.current_view()
+        self.has_written = True
+        self.paid_steps += 1
+        scheduler = self._scheduler
+        before = scheduler.seconds
+        try:
+            self.replace_broken_log()
+            self.pace.pay()
+            scheduler.drain_level0()
+            if self._store.view.memtable.size >= self._buffer_size:
+                self._switch_memtable()
+            self.pace.renew()
+        finally:
+            self.stall_seconds += scheduler.seconds - before
+
+    def replace_broken_log(self) -> None:
+        if self._scheduler.is_log_broken():
+            self._flush()
+
+    def step_towards_flush(self) -> bool:
+        """Return whether another step is needed before the memtable has been switched."""
+        scheduler = self._scheduler
+        if self._store.view.immutable is not None or scheduler.level0_is_full():
+            if scheduler.pay(SHORT_STEP):
+                return True
+        scheduler.coordinator.lock()
+        self._start_flush()
+        return False
+
+    def idle_step(self, step: Callable[[int], bool]) -> bool:
+        """Take a step while no flush is coming. Return whether there may be more to do."""
+        scheduler = self._scheduler
+        space = scheduler.space
+        space.counts_memtable = True
+        try:
+            if step(SHORT_STEP):
+                return True
+        finally:
+            space.counts_memtable = False
+        if not scheduler.coordinator.is_locked:  # another process is doing the work
+            return False
+        if self._store.view.memtable.size < self._buffer_size and not space.wants_flush():
+            return False
+        if scheduler.level0_is_full():  # and cannot be compacted, or step() would have
+            return False
+        self._switch_memtable()
+        return True
+
+    def empty_memtable(self) -> None:
+        """For a load, which needs room in level 0 and must be newer than all that is in memory."""
+        self._scheduler.catch_up()
+        self._flush()
+        self._scheduler.drain_level0()
+
+    def add_tables(self, files: list[FileMeta], sequence: int, size: int) -> None:
+        """Commit a load of `size` bytes before compression, after empty_memtable()."""
+        self.has_written = True
+        self.pace.charge(size)  # first, so that the next write finishes a commit that fails
+        self._scheduler.add_loaded(files, sequence)
+
+    def _switch_memtable(self) -> None:
+        scheduler = self._scheduler
+        scheduler.finish_flush()
+        was_torn, scheduler.is_torn = scheduler.is_torn, True
+        scheduler.switch_memtable()
+        scheduler.is_torn = was_torn
+
+    def _start_flush(self) -> None:
+        scheduler = self._scheduler
+        if self._store.view.memtable.keys or scheduler.is_log_broken():
+            self.has_written = True
+            self.pace.charge(self._store.view.memtable.size)
+            scheduler.drain_level0()
+            self._switch_memtable()
+        if scheduler.is_torn:  # no write may go behind a broken record that is still needed
+            scheduler.finish_flush()
+            scheduler.is_torn = False
+
+    def _flush(self) -> None:
+        self._start_flush()
+        self._scheduler.finish_flush()

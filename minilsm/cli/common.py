@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import click
@@ -72,6 +72,21 @@ def write_options(command: _F) -> _F:
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
+
+
+def open_for_writing(path: str, options: dict[str, Any], create: bool = True) -> minilsm.DB:
+    """A database that has been shared is opened shared, so that its processes can come and go."""
+    settings = {**given(options), "create_if_missing": create}
+    side_file = os.path.join(os.path.expanduser(path), "LOCK.shared")
+    if os.path.exists(side_file):
+        with suppress(minilsm.UnsupportedError):  # it may have been moved to a network drive
+            return minilsm.DB.open(path, shared=True, **settings)
+    try:
+        return minilsm.DB.open(path, **settings)
+    except minilsm.LockedError:
+        if not os.path.exists(side_file):
+            raise
+    return minilsm.DB.open(path, shared=True, **settings)  # sharers came while we waited
 
 
 def to_bytes(text: str, in_hex: bool, escaped: bool) -> bytes:

@@ -13,7 +13,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import minilsm
-from minilsm.cli.common import database, format_option, given, progress_bar, write_options
+from minilsm.cli.common import (
+    database,
+    format_option,
+    open_for_writing,
+    progress_bar,
+    write_options,
+)
 from minilsm.cli.text import counted, tell
 
 if TYPE_CHECKING:
@@ -118,7 +124,7 @@ def import_(path: str, file: str, form: str | None, encoding: str | None, **opti
     with tempfile.TemporaryDirectory(prefix="minilsm-", ignore_cleanup_errors=True) as folder:
         with minilsm.DB.open(folder, bloom_bits_per_key=0, block_size=1 << 16) as scratch:
             count = _check_into(scratch, file, form, encoding, hints, notices)
-            with minilsm.DB.open(path, **given(options)) as db, progress_bar("importing") as bar:
+            with open_for_writing(path, options) as db, progress_bar("importing") as bar:
                 pairs = scratch.items(fill_cache=False)
                 keys = db.load(pairs, progress=lambda done, _: bar(done, count))
     for notice in notices.values():

@@ -13,10 +13,10 @@ from minilsm.cli.common import (
     MISSING_KEY,
     database,
     escaped_option,
-    given,
     hex_option,
     hint_at_escapes,
     may_be_pasted,
+    open_for_writing,
     range_options,
     refreshing,
     to_bound,
@@ -69,7 +69,7 @@ def put(path: str, key: str, value: str, in_hex: bool, escaped: bool, **options:
     value_bytes = (
         _standard_input(in_hex, escaped) if value == "-" else to_bytes(value, in_hex, escaped)
     )
-    with minilsm.DB.open(path, **given(options)) as db:
+    with open_for_writing(path, options) as db:
         db.put(key_bytes, value_bytes, sync=True)
 
 
@@ -130,7 +130,7 @@ def delete(path: str, key: str | None, in_hex: bool, escaped: bool, **options: A
             "pass --escaped, with which a backslash itself is written twice"
         )
     name, *bounds = (to_bound(it, in_hex, escaped) for it in (key, *typed))
-    with minilsm.DB.open(path, create_if_missing=False, **given(options)) as db:
+    with open_for_writing(path, options, create=False) as db:
         if name is None:
             found = db.delete_range(*bounds)
         else:

@@ -15,6 +15,7 @@ from minilsm.cli.common import (
     database,
     given,
     json_option,
+    open_for_writing,
     progress_bar,
     refreshing,
     write_options,
@@ -43,7 +44,7 @@ def compact(path: str, **options: Any) -> None:
     Example:
       minilsm compact demo --max-file-size 64MiB
     """
-    with minilsm.DB.open(path, create_if_missing=False, **given(options)) as db:
+    with open_for_writing(path, options, create=False) as db:
         with progress_bar("compacting") as progress:
             db.compact(progress=progress)
         show(f"compacted to {readable_size(db.approximate_size())}")

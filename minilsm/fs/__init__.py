@@ -13,7 +13,7 @@ from minilsm.fs.descriptors import Pool, descriptor_budget
 from minilsm.fs.direct import DirectReader
 from minilsm.fs.errand import Errand
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, are_alike, read_file, write_file
-from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, lock_in_turn
+from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, lock_in_turn, wait_in_turn
 from minilsm.fs.locking.lock_file import QUEUE_ENDING, FileLock, take_lock
 from minilsm.fs.mapped_log import open_log
 from minilsm.fs.mapped_table import MappedFile
@@ -75,5 +75,6 @@ __all__ = [
     "stamps",
     "sync_dir",
     "take_lock",
+    "wait_in_turn",
     "write_file",
 ]

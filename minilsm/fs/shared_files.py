@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import mmap
 import os
+from collections.abc import Callable
 from contextlib import closing
 
 from minilsm.fs.descriptors import Descriptor, count_descriptor, with_room
@@ -21,7 +22,12 @@ class JoinedFile(WriteFile):
     def append(self, data: bytes | memoryview) -> None:
         if not self._is_open:
             self._open()
-        WriteFile.append(self, data)
+        super().append(data)
+
+    def reserve(self, size: int) -> tuple[Callable[[bytes], object], int]:
+        if not self._is_open:
+            self._open()
+        return super().append, 1 << 60
 
     def sync(self) -> None:
         if not self._is_open:

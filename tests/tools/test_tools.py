@@ -117,7 +117,7 @@ def test_cache_bench_finds_the_optimum_of_a_gzipped_trace(path):
 
 
 def test_killed_writers_lose_nothing():
-    run = tool("stress", "--kills=8", "--readers=1", "--seed=1")
+    run = tool("stress", "--kills=8", "--writers=1", "--readers=1", "--seed=1")
     assert run.returncode == 0, run.stderr
     assert "8 kills" in run.stdout
     assert " 0 " not in run.stdout  # batches were written, and the reader checked them

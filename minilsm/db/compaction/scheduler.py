@@ -289,9 +289,8 @@ class Scheduler:
         return [number for job in self._merge_jobs() for number in job.output.numbers]
 
     def remove_obsolete_files(self) -> None:
-        self.versions.remove_obsolete_files(
-            self._store.tables, self.unfinished_tables(), self._paying
-        )
+        unfinished = self.unfinished_tables()
+        self.versions.remove_obsolete_files(self._store.tables, unfinished, self._paying)
 
     def _remove_released_tables(self) -> None:
         if self.versions.obsolete.has_released_tables():

@@ -13,6 +13,7 @@ from minilsm import fs
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.recovery import Recovered
 from minilsm.db.log.damage import TORN, diagnose, is_being_written
+from minilsm.db.log.records import LogReader
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
 from minilsm.db.read.caches import new_table_cache
@@ -124,7 +125,9 @@ class Refresher:
             size = file.size()
             if size < memtable.log_size:
                 raise _ReadAgain
-            reader = apply_log(memtable, file, size, True)
+            reader = LogReader(file.read, size)
+            reader.end = memtable.log_size
+            apply_log(memtable, reader, file.path, True)
             fault = diagnose(reader)
             if fault is not None:  # the last log may end in a record that is being written
                 may_be_unfinished = fault.kind == TORN or is_being_written(reader)

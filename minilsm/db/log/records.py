@@ -162,7 +162,14 @@ class LogReader:
         self.stop: i64 = 0  # the fragment at which read() gave up,
         self.block = b""  # and its block, as it was then
         self._read: Final = read
-        self._base: i64 = -1
+        self._base: i64 = -1  # the offset of `block`
+
+    def read_only_from(self, offset: i64) -> None:
+        """Resume there, without reading the earlier part of that block. It rules out diagnose()."""
+        self.end = offset
+        self._base = pos = skip_padding(offset)
+        size = min(BLOCK_SIZE - (pos & (BLOCK_SIZE - 1)), self.size - pos)
+        self.block = self._read(pos, size) if size > 0 else b""
 
     def read_block(self, base: i64) -> bytes:
         return self._read(base, min(BLOCK_SIZE, self.size - base)) if base < self.size else b""
@@ -172,10 +179,11 @@ class LogReader:
         head: list[bytes] | None = None
         while True:
             self.stop = pos
-            at = pos & (BLOCK_SIZE - 1)
-            if pos - at != self._base:
-                self.block = self.read_block(pos - at)
-                self._base = pos - at
+            base = pos & -BLOCK_SIZE
+            if base != self._base & -BLOCK_SIZE:
+                self.block = self.read_block(base)
+                self._base = base
+            at = pos - self._base
             block = self.block
             end = claimed_end(block, at)
             if not is_intact(block, at, end):

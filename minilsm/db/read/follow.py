@@ -62,13 +62,11 @@ def _memtable_for(view: View, log_number: int, sequence: i64) -> MemTable:
     return memtable
 
 
-def apply_log(memtable: MemTable, file: fs.ReadFile, size: i64, with_index: bool) -> LogReader:
-    """Add the log's new records, up to `size` or to the first thing that is not a record.
+def apply_log(memtable: MemTable, reader: LogReader, path: str, with_index: bool) -> None:
+    """Add the records that `reader` has left. It must stand at `memtable.log_size`.
 
     With `with_index` they are indexed before they become visible, so no reader needs a lock.
     """
-    reader = LogReader(file.read, size)
-    reader.end = memtable.log_size
     memtable.log_size = UNKNOWN  # so that it is never continued if this is interrupted
     count = len(memtable.tags)
     expected = (memtable.tags[count - 1] >> 8 if count > 0 else memtable.sequence) + 1
@@ -76,7 +74,7 @@ def apply_log(memtable: MemTable, file: fs.ReadFile, size: i64, with_index: bool
         sequence, batch = decode_batch(record)
         # LevelDB's MANIFEST may give a last sequence number from the middle of the log.
         if sequence > expected or (sequence < expected and reader.start > 0):
-            raise OutOfStep("a record is out of sequence", file.path, reader.start)
+            raise OutOfStep("a record is out of sequence", path, reader.start)
         for i in range(len(batch.keys)):
             memtable.add(batch.keys[i], sequence, batch.values[i])
             sequence += 1
@@ -85,4 +83,3 @@ def apply_log(memtable: MemTable, file: fs.ReadFile, size: i64, with_index: bool
         memtable.index()
     memtable.sequence = max(memtable.sequence, expected - 1)
     memtable.log_size = reader.end
-    return reader

@@ -15,6 +15,7 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.db.lifecycle.recovery import Recovered
+from minilsm.db.log.records import LogReader
 from minilsm.db.memtable import UNKNOWN, MemTable
 from minilsm.db.read.follow import OutOfStep, apply_log, follow_logs, read_edits
 from minilsm.db.read.resource import Follower, Resource
@@ -160,7 +161,9 @@ class SharedFollower(Follower):
             log = self._log = fs.ReadFile(store.directory.log(memtable.log_number))
             self._log_number = memtable.log_number
         self.bytes_followed += size - memtable.log_size
-        reader = apply_log(memtable, log, size, False)
+        reader = LogReader(log.read, size)
+        reader.read_only_from(memtable.log_size)
+        apply_log(memtable, reader, log.path, False)
         if reader.end != size:
             raise OutOfStep("a record is damaged", log.path, reader.stop)
 

@@ -52,12 +52,12 @@ class Leader(Coordinator):
         self._side_file: Final = side_file
         self._locks: Final = side_file.locks
         self._write_lock: Final = WriteLock(side_file.locks)
-        self._check: Final[Callable[[float], object]] = self._check_while_waiting
+        self._on_waiting: Final[Callable[[float], object]] = self._while_waiting
         self._garbage: Final = Garbage(side_file.locks)
         self._attached_epoch = -1  # whose log and MANIFEST the engine has
         self._claims: Final[set[int]] = set()
         self._is_merging = False  # whether this handle holds the byte that says so
-        self._is_leaving = False
+        self._is_leaving = self._is_closed = False
         self._quiet_state = -1  # in which the helper thread last found nothing to do,
         self._next_quiet_state = -1  # and in which it is looking now
         # The engine starts out with no log and no MANIFEST. lock() gives it those.
@@ -71,9 +71,9 @@ class Leader(Coordinator):
     def lock(self) -> None:
         if self.is_locked:
             return
-        if self._store.inherited:
+        if self._store.inherited or self._is_closed:
             raise ClosedError(self._store.closed)
-        self._write_lock.acquire(self._check)
+        self._write_lock.acquire(self._on_waiting)
         if self._side_file.is_busy():
             self._follower.catch_up()
             self.found_unfinished_work = take_over(
@@ -85,6 +85,8 @@ class Leader(Coordinator):
         self.is_locked = True
 
     def unlock(self) -> None:
+        if self._store.inherited:  # the locks and the side file are the parent's
+            return
         try:
             # After a seal the flag stays set, as the next writer must start as an opening does.
             if self.publish() and not self._versions.note.closed:
@@ -94,7 +96,8 @@ class Leader(Coordinator):
                     self._locks.share(MERGING)
         finally:
             self.is_locked = self._follower.is_leading = False
-            self._write_lock.release()
+            if not self._is_closed:
+                self._write_lock.release()
 
     def keep_locked(self, turn: object, queue: Container[object]) -> None:
         self._write_lock.keep(turn, queue)
@@ -188,17 +191,19 @@ class Leader(Coordinator):
                 self.unlock()
                 self._write_lock.close()
             finally:
+                self._is_closed = True
                 self._side_file.close()
 
     def _check_open(self) -> None:
         if self._store.closed is not None:
             raise ClosedError(self._store.closed)
 
-    def _check_while_waiting(self, since: float) -> None:
+    def _while_waiting(self, since: float) -> None:
         if not self._is_leaving:
             self._check_open()
         if self.may_give_up and time.perf_counter() > since + _PATIENCE:
             raise LockedError("another process is writing")
+        self._follower.catch_up()  # so that little is left to do while the others wait
 
     def _attach(self) -> None:
         """Give the engine the published version, MANIFEST and logs."""

@@ -20,12 +20,12 @@ from mypy_extensions import mypyc_attr
 
 from minilsm import fs
 from minilsm.db.sharing.side_file import WRITE_LOCK
-from minilsm.errors import ClosedError, Error
+from minilsm.errors import ClosedError, Error, StorageError
 from minilsm.mutex import AbandonedError
 
-_TURN_SECONDS: Final = 0.001
+_TURN_SECONDS: Final = float(os.environ.get("TURN", 1000)) / 1e6
+_TRIES: Final = int(os.environ.get("TRIES", 1))
 
-_getpid: Final[Callable[[], int]] = os.getpid
 _now: Final[Callable[[], float]] = time.perf_counter
 
 
@@ -38,27 +38,30 @@ class WriteLock:
         self.is_held = False
         self._may_be_held = False  # Ctrl-C can come between a system call and the line after it
         self._locks: Final = locks
-        self._process: Final = _getpid()
+        self._lock, self._unlock = locks.prepare_calls(WRITE_LOCK)
+        self._process: Final = os.getpid()
         self._turn_ends = 0.0
         self._keeper: object = None  # the transaction that keeps it while it is in `_queue`,
         self._queue: Container[object] = ()
         self._thread = 0  # and that transaction's thread
         _write_locks.add(weakref.ref(self, _write_locks.discard))
 
-    def acquire(self, check: Callable[[float], object]) -> None:
-        """While it waits it calls check(when the wait began), which may raise to give up."""
-        if _getpid() != self._process:
+    def acquire(self, while_waiting: Callable[[float], object]) -> None:
+        """while_waiting(when the wait began) may raise to give up."""
+        self.release()
+        if self.is_held:
+            return
+        now = _now()
+        is_own_turn = now < self._turn_ends
+        if not is_own_turn and os.getpid() != self._process:
             raise ClosedError(
                 "this process was forked without Python's fork handlers, and shares its parent's "
                 "locks; open the database after the fork, or in uWSGI set py-call-fork-hooks"
             )
-        self.release()
-        if self.is_held:
-            return
         self._may_be_held = True
-        now = _now()
-        if now > self._turn_ends or not self._locks.try_lock(WRITE_LOCK, True):
-            fs.lock_in_turn(self._locks, WRITE_LOCK, partial(self._check, check, now))
+        if not (is_own_turn and self._try_lock()):
+            waiting = partial(self._check, while_waiting, now)
+            fs.wait_in_turn(self._locks, WRITE_LOCK + 1, self._try_lock, waiting)
             self._turn_ends = _now() + _TURN_SECONDS
         self.is_held = True
 
@@ -69,20 +72,34 @@ class WriteLock:
     def release(self) -> None:
         if self._may_be_held and not self._is_kept():
             self.is_held, self._keeper = False, None
-            if _getpid() == self._process:
-                self._locks.unlock(WRITE_LOCK)
+            try:
+                self._unlock()
+            except OSError as error:
+                raise StorageError(error.errno, error.strerror, self._locks.path) from None
             self._may_be_held = False
 
     def close(self) -> None:
-        self._keeper = None
+        self._keeper, self._turn_ends = None, 0.0
         self.release()
+
+    def _try_lock(self) -> bool:
+        """A put holds it for less time than sleeping takes, so it is worth a few tries."""
+        for _ in range(_TRIES):
+            try:
+                self._lock()
+                return True
+            except BlockingIOError:
+                pass
+            except OSError as error:
+                raise StorageError(error.errno, error.strerror, self._locks.path) from None
+        return False
 
     def _is_kept(self) -> bool:
         return self._keeper is not None and self._keeper in self._queue
 
-    def _check(self, check: Callable[[float], object], since: float) -> None:
+    def _check(self, while_waiting: Callable[[float], object], since: float) -> None:
         """Never wait for another handle of this process that cannot go on."""
-        check(since)
+        while_waiting(since)
         for ref in _write_locks.copy():
             other = ref()
             if other is not None and other.is_held and other._is_twin_of(self):

@@ -12,6 +12,7 @@ import sys
 import time
 import weakref
 from collections.abc import Callable
+from functools import partial
 
 from minilsm.fs.descriptors import Descriptor, failure
 
@@ -24,7 +25,8 @@ _TICKET_BITS = 44
 _PERIOD_BITS = 16  # so a period is 65 ms
 _PERIODS = 1 << 12
 QUEUE_BYTES = _PERIODS << _TICKET_BITS
-_SHORTEST_PAUSE = 0.00005
+_SHORTEST_PAUSE = float(os.environ.get("SP", 50)) / 1e6
+_PAUSE_BEHIND_OTHERS = float(os.environ.get("PB", 500)) / 1e6
 _LONGEST_PAUSE = 0.004
 
 
@@ -56,6 +58,14 @@ class ByteLocks:
                 platform.unlock_bytes(self._holder.fd, byte, 1)
             except OSError as error:
                 raise failure(error, self.path) from None
+
+    def prepare_calls(self, byte: int) -> tuple[Callable[[], object], Callable[[], object]]:
+        """The cheapest calls that take and release an exclusive lock. A file can have one such.
+
+        It may be a lock on `byte`, which must be used for nothing else. The first call raises
+        BlockingIOError if another has the lock. Neither may be made after close() or a fork.
+        """
+        return platform.prepare_calls(self._holder.fd, byte)
 
     def is_locked(self, start: int, count: int = 1) -> bool:
         """Whether anyone, this holder included, has locked one of these bytes."""
@@ -90,6 +100,7 @@ class Ticket:
         self._first_byte = first_byte
         self._arrival = _microseconds()
         self._shown: tuple[ByteLocks, int] | None = None
+        self._was_first = True
 
     def is_first(self, locks: ByteLocks) -> bool:
         period = _microseconds() >> _PERIOD_BITS
@@ -99,12 +110,14 @@ class Ticket:
         if shown != self._shown and locks.try_lock(shown[1], False):
             self.leave()
             self._shown = shown
-        return not (locks.is_locked(starts[0], place) or locks.is_locked(starts[1], place))
+        self._was_first = not any(locks.is_locked(start, place) for start in starts)
+        return self._was_first
 
     def pause(self) -> None:
         """Sleep until the next look: the longer the wait has been, the longer."""
         waited = (_microseconds() - self._arrival) / 1e6
-        time.sleep(min(max(waited / 16, _SHORTEST_PAUSE), _LONGEST_PAUSE))
+        shortest = _SHORTEST_PAUSE if self._was_first else _PAUSE_BEHIND_OTHERS
+        time.sleep(min(max(waited / 16, shortest), _LONGEST_PAUSE))
 
     def leave(self) -> None:
         shown, self._shown = self._shown, None
@@ -115,15 +128,22 @@ class Ticket:
         return self._first_byte + (period % _PERIODS << _TICKET_BITS)
 
 
-def lock_in_turn(locks: ByteLocks, byte: int, check: Callable[[], object]) -> None:
-    """Lock a byte exclusively, queueing in the bytes after it. check() may raise to give up."""
-    ticket = Ticket(byte + 1)
+def wait_in_turn(
+    locks: ByteLocks, queue: int, try_lock: Callable[[], bool], while_waiting: Callable[[], object]
+) -> None:
+    """Take a lock, queueing in the bytes from `queue` on. while_waiting() may raise to give up."""
+    ticket = Ticket(queue)
     try:
-        while not (ticket.is_first(locks) and locks.try_lock(byte, True)):
-            check()
+        while not (ticket.is_first(locks) and try_lock()):
             ticket.pause()
+            while_waiting()
     finally:
         ticket.leave()
+
+
+def lock_in_turn(locks: ByteLocks, byte: int, while_waiting: Callable[[], object]) -> None:
+    """Lock a byte exclusively, queueing in the bytes after it."""
+    wait_in_turn(locks, byte + 1, partial(locks.try_lock, byte, True), while_waiting)
 
 
 def _microseconds() -> int:

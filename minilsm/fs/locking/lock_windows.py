@@ -19,8 +19,10 @@ import errno
 import msvcrt
 import os
 import time
+from collections.abc import Callable
 from contextlib import closing, suppress
 from ctypes.wintypes import BOOL, DWORD, HANDLE, LPVOID
+from functools import partial
 
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import Descriptor
@@ -88,6 +90,14 @@ def unlock_bytes(fd: int, start: int, count: int) -> None:
     """The range must be exactly one that was locked."""
     if not _kernel.UnlockFile(msvcrt.get_osfhandle(fd), *_halves(start), *_halves(count)):
         _raise_unless(_NOT_LOCKED)
+
+
+def prepare_calls(fd: int, byte: int) -> tuple[Callable[[], object], Callable[[], object]]:
+    def lock() -> None:
+        if not try_lock_bytes(fd, byte, 1, True):
+            raise BlockingIOError
+
+    return lock, partial(unlock_bytes, fd, byte, 1)
 
 
 def are_bytes_locked(fd: int, start: int, count: int) -> bool:

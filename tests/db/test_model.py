@@ -11,7 +11,7 @@ from minilsm import DB, Comparator
 from minilsm.cache import CompressedSecondaryCache, HyperClockCache, S3FIFOCache, ShardedLRUCache
 
 from support.plain_cache import PlainCache, PlainTier
-from support.stores import TINY, open_files
+from support.stores import STRIDE, TINY, open_files
 
 BACKWARDS = Comparator("backwards", lambda a, b: (a < b) - (a > b))
 SHARED_ROWS = S3FIFOCache(1 << 20)  # by every opening of every history
@@ -172,12 +172,15 @@ class History:
     def compact(self):
         self.db.compact(self.bound(), self.bound())
 
-    def close(self):
+    def check_readers(self):
         for scan, expected in self.scans:
             assert list(scan) == expected
         for snapshot, model in [*self.snapshots, (self.db, self.model)]:
             assert dict(snapshot.items()) == model
         self.scans, self.snapshots = [], []
+
+    def close(self):
+        self.check_readers()
         stats = self.db.stats()
         self.deepest = max(self.deepest, *(it.level if it.files else 0 for it in stats.levels))
         self.row_hits += stats.row_cache.hits if stats.row_cache else 0
@@ -201,8 +204,11 @@ class History:
         weights |= {"snapshot": 15, "flush": 3, "compact": 2, "reopen": 2}
         weights |= {"get_many": 10, "load": 3, "transaction": 15, "delete_range": 4, "namespace": 4}
         for name in self.rng.choices(list(weights), list(weights.values()), k=steps):
-            getattr(self, name)()
+            self.step(name)
         self.close()
+
+    def step(self, name):
+        getattr(self, name)()
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -212,6 +218,52 @@ def test_a_random_history_agrees_with_a_dict(path, disk, small_scale, variant, s
     history.run(4000)
     assert history.deepest >= 2
     assert (history.row_hits > 0) == ("row" in variant)
+    assert minilsm.verify(path, comparator=history.options.get("comparator")).problems == ()
+
+
+class SharedHistory(History):
+    """Each step goes through any one of three handles."""
+
+    def __init__(self, path, seed, options):
+        super().__init__(path, seed, {**options, "shared": True})
+        self.handles = [self.db, *(DB.open(path, **self.options) for _ in range(2))]
+
+    def step(self, name):
+        self.db = self.rng.choice(self.handles)
+        super().step(name)
+
+    def reader(self):
+        return self.rng.choice([(self.rng.choice(self.handles), self.model), *self.snapshots])
+
+    def close(self):
+        self.check_readers()
+        for db in self.handles:
+            if db is not self.db:
+                db.close()
+        super().close()
+
+    def reopen(self):
+        if self.rng.random() < 0.3:
+            self.close()
+        else:
+            self.check_readers()
+            self.db.close()
+        self.handles = [
+            DB.open(self.path, **self.options) if it.closed else it for it in self.handles
+        ]
+        self.db = self.handles[0]
+
+
+@pytest.mark.parametrize("variant", ["tiny cache", "mapped", "tiny row cache", "comparator"])
+@pytest.mark.parametrize("helper", [False, True], ids=["alone", "helped"])
+def test_it_agrees_through_several_shared_handles(path, monkeypatch, request, variant, helper):
+    monkeypatch.setattr("minilsm.db.lifecycle.helper._IDLE_SECONDS", 0.002)
+    monkeypatch.setattr("minilsm.db.lifecycle.helper._POLL_SECONDS", 0.002)
+    if not helper:
+        request.getfixturevalue("no_helper")
+    history = SharedHistory(path, len(variant), VARIANTS[variant]())
+    history.run(4000 // STRIDE)
+    assert history.deepest >= 2
     assert minilsm.verify(path, comparator=history.options.get("comparator")).problems == ()
 
 

@@ -71,7 +71,7 @@ def die_before(point, notes):
             os._exit(9)
 
     def watched(kind, call):
-        return lambda *args: (step(kind), call(*args))[1]
+        return lambda *args, **more: (step(kind), call(*args, **more))[1]
 
     def write_in_halves(fd, data):
         step("write")

@@ -117,5 +117,35 @@ class Workload:
             writer.scheduler.log.writer.file.append(b"\x01\x02\x03\x04\xff\x00\x01torn")
         finally:
             self.db._store.mark_closed()
+            writer._closed = True
             self.db = None
             writer._release_files()
+
+
+class SharedWorkload(Workload):
+    """The same history, with each write made through either of two handles."""
+
+    other = None
+
+    def open(self):
+        if self.other is None:
+            self.other = DB.open(self.path, shared=True, **self.options)
+        self.db = DB.open(self.path, shared=True, **self.options)
+
+    def write(self, sync, size=0):
+        if self.rng.random() < 0.5:
+            self.db, self.other = self.other, self.db
+        super().write(sync, size)
+
+    def close(self):
+        (db, self.db), (other, self.other) = (self.db, None), (self.other, None)
+        with other:
+            db.close()
+        self.durable = self.acknowledged
+
+    def crash(self):
+        """The other handle stays open, and finds the busy flag set."""
+        scheduler = self.db._writer.scheduler
+        scheduler.coordinator.lock()
+        scheduler.is_torn = True
+        super().crash()

@@ -28,7 +28,7 @@ from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
 from minilsm.db.sharing.follower import SharedFollower
 from minilsm.db.sharing.leader import Leader
-from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, WRITER, SideFile
+from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, UNPUBLISHED, WRITER, SideFile
 from minilsm.db.version.manifest import check_comparator, read_manifest
 from minilsm.db.version.version import Version
 from minilsm.db.write.writer import Writer
@@ -61,7 +61,7 @@ def join(
         if options.read_only:
             follower.on_close = partial(_leave, side_file, lock)
         else:
-            writer = _become_writer(Leader(store, follower, side_file), store, lock, side_file)
+            writer = _become_writer(store, follower, lock, side_file)
     finally:
         side_file.locks.unlock(JOIN_LOCK)
     follower.catch_up()
@@ -113,11 +113,16 @@ def _new_store(directory: Directory, options: Options) -> Store:
     )
 
 
-def _become_writer(leader: Leader, store: Store, lock: fs.FileLock, side_file: SideFile) -> Writer:
+def _become_writer(
+    store: Store, follower: SharedFollower, lock: fs.FileLock, side_file: SideFile
+) -> Writer:
+    leader = Leader(store, follower, side_file)
     writer = Writer(store, leader.scheduler, lock)
     is_first = not side_file.locks.is_locked(WRITER)
     side_file.locks.share(WRITER)
     if is_first:
+        if side_file.state() == UNPUBLISHED:
+            follower.state = UNPUBLISHED  # the recovery reads the files, so the follower need not
         writer.locked(leader.scheduler.remove_obsolete_files)
         if leader.found_unfinished_work:
             writer.finish_earlier_work()

@@ -1,8 +1,8 @@
 """The lock that makes one process at a time the writer.
 
 Processes get it in order of arrival. But handing it on after every put would cost more than the put
-does. So a process that has got it through the queue has a *turn* of a millisecond, during which it
-takes the lock again whenever that is free.
+does. So a process that has got it through the queue has a *turn* of 4 ms, during which it takes
+the lock again whenever that is free.
 """
 
 from __future__ import annotations
@@ -23,8 +23,8 @@ from minilsm.db.sharing.side_file import WRITE_LOCK
 from minilsm.errors import ClosedError, Error, StorageError
 from minilsm.mutex import AbandonedError
 
-_TURN_SECONDS: Final = float(os.environ.get("TURN", 1000)) / 1e6
-_TRIES: Final = int(os.environ.get("TRIES", 1))
+_TURN_SECONDS: Final = 0.004
+_TRIES: Final = 8
 
 _now: Final[Callable[[], float]] = time.perf_counter
 

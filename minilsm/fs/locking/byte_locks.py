@@ -14,6 +14,7 @@ import weakref
 from collections.abc import Callable
 from functools import partial
 
+from minilsm.errors import ClosedError
 from minilsm.fs.descriptors import Descriptor, failure
 
 if sys.platform == "win32":
@@ -25,8 +26,8 @@ _TICKET_BITS = 44
 _PERIOD_BITS = 16  # so a period is 65 ms
 _PERIODS = 1 << 12
 QUEUE_BYTES = _PERIODS << _TICKET_BITS
-_SHORTEST_PAUSE = float(os.environ.get("SP", 50)) / 1e6
-_PAUSE_BEHIND_OTHERS = float(os.environ.get("PB", 500)) / 1e6
+_SHORTEST_PAUSE = 0.0002
+_PAUSE_BEHIND_OTHERS = 0.001  # each look takes processor time from the holder
 _LONGEST_PAUSE = 0.004
 
 
@@ -42,7 +43,7 @@ class ByteLocks:
     def try_lock(self, byte: int, is_exclusive: bool) -> bool:
         """A byte must not be locked twice, because only Windows counts how often."""
         try:
-            return platform.try_lock_bytes(self._holder.fd, byte, 1, is_exclusive)
+            return platform.try_lock_bytes(_fd_of(self._holder), byte, 1, is_exclusive)
         except OSError as error:
             raise failure(error, self.path) from None
 
@@ -70,7 +71,7 @@ class ByteLocks:
     def is_locked(self, start: int, count: int = 1) -> bool:
         """Whether anyone, this holder included, has locked one of these bytes."""
         try:
-            return count > 0 and platform.are_bytes_locked(self._observer.fd, start, count)
+            return count > 0 and platform.are_bytes_locked(_fd_of(self._observer), start, count)
         except OSError as error:
             raise failure(error, self.path) from None
 
@@ -144,6 +145,12 @@ def wait_in_turn(
 def lock_in_turn(locks: ByteLocks, byte: int, while_waiting: Callable[[], object]) -> None:
     """Lock a byte exclusively, queueing in the bytes after it."""
     wait_in_turn(locks, byte + 1, partial(locks.try_lock, byte, True), while_waiting)
+
+
+def _fd_of(descriptor: Descriptor) -> int:
+    if (fd := descriptor.fd) < 0:
+        raise ClosedError("the database is closed")
+    return fd
 
 
 def _microseconds() -> int:

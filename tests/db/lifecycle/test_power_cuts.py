@@ -14,16 +14,16 @@ from minilsm import DB
 
 from support.disk import TAILS
 from support.stores import STRIDE, contents, key
-from support.workload import OPTIONS, Workload
+from support.workload import OPTIONS, SharedWorkload, Workload
 
 pytestmark = pytest.mark.sweep
 
 READS = ("stat", "fstat", "pread", "listdir", "lseek")
 
 
-def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True):
+def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True, kind=Workload):
     """Return the number of points, and of images that had a log cut short by a hole or a gap."""
-    workload, rng, image = Workload(disk.root / "db", seed), random.Random(seed), tmp_path / "image"
+    workload, rng, image = kind(disk.root / "db", seed), random.Random(seed), tmp_path / "image"
     points = cut_logs = 0
 
     def cut(name=None):
@@ -66,6 +66,16 @@ def test_a_cut_at_every_operation_leaves_a_prefix(disk, tmp_path, log_kind, tail
     print(f"{points} points")
     assert points > 500
     assert cut_logs > 0 or tail == "dropped"
+
+
+@pytest.mark.parametrize("tails", [TAILS[:1], TAILS[1:]], ids=["dropped", "any other tail"])
+def test_so_does_a_cut_while_two_handles_share_the_database(disk, tmp_path, tails):
+    class OneOf:
+        def __iter__(self):
+            yield next(turns)
+
+    turns = itertools.cycle(tails)
+    assert sweep(disk, tmp_path, OneOf(), watch=in_strides(0), kind=SharedWorkload)[0] > 500
 
 
 class LateErrand:

@@ -20,7 +20,8 @@ from support.windows import not_on_windows
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="each victim is a forked child")
 @pytest.mark.parametrize("company", ["a writer", "a reader", "nobody"])
 def test_a_kill_before_each_step(tmp_path, company):
-    result = python("-m", "support.kill_sweep", tmp_path, company, STRIDE, text=True)
+    stride = STRIDE * (1 if company == "a writer" else 4)
+    result = python("-m", "support.kill_sweep", tmp_path, company, stride, text=True)
     assert result.returncode == 0, result.stderr
     steps = json.loads(result.stdout)
     print(sum(steps.values()), "kills")

@@ -1,7 +1,6 @@
 """Fail every file operation in turn, and interrupt the engine everywhere."""
 
 import errno
-import itertools
 import os
 import random
 import re
@@ -16,8 +15,9 @@ import minilsm
 from minilsm import DB, StorageError
 
 from support.disk import ShortWrite
+from support.interrupts import interrupt_at
 from support.stores import STRIDE, TINY, contents, eventually, fill, key, open_files, run_script
-from support.workload import Workload
+from support.workload import SharedWorkload, Workload
 
 # The errno, for how many further operations it lasts, and the operations that can really give it.
 FAULTS = {
@@ -51,7 +51,7 @@ def run_through_failures(workload, steps, expected, check_reads):
     return failures
 
 
-def fail_at(disk, steps, point, fault, tmp_path):
+def fail_at(disk, steps, point, fault, tmp_path, kind):
     code, length, lasting = FAULTS[fault]
     disk.calls.clear()
     paused = False
@@ -69,6 +69,9 @@ def fail_at(disk, steps, point, fault, tmp_path):
         nonlocal paused
         paused = True
         found = dict(db.items())
+        if kind is SharedWorkload and contents(workload.path) != found:
+            with db.transaction():  # the next writer settles whether the failed write happened
+                found = dict(db.items())
         assert contents(workload.path) in workload.states[workload.acknowledged :]  # if killed now
         disk.cut_power(tmp_path / "image", "torn", random.Random(point))
         with DB.open(tmp_path / "image" / "db") as image:
@@ -78,7 +81,7 @@ def fail_at(disk, steps, point, fault, tmp_path):
         return found
 
     disk.before = before
-    workload = Workload(disk.root / "db", writes=10)
+    workload = kind(disk.root / "db", writes=10)
     failures = run_through_failures(workload, steps, StorageError, check_reads)
     disk.before = lambda name: None
     assert {error.errno for error in failures} <= {code}
@@ -101,8 +104,15 @@ def test_every_operation_of_a_load_fails_in_turn(disk, tmp_path, fault, caplog):
     assert len(sweep(disk, Workload.bulk_steps, fault, tmp_path, caplog)) > 200
 
 
-def sweep(disk, steps, fault, tmp_path, caplog):
-    for step in steps(Workload(disk.root / "db", writes=10)):
+@pytest.mark.parametrize("fault", ["ENOSPC", "short write"])
+@pytest.mark.parametrize("steps", [Workload.logged_steps, Workload.bulk_steps])
+@pytest.mark.sweep
+def test_every_operation_of_two_sharers_fails_in_turn(disk, tmp_path, fault, steps, caplog):
+    assert len(sweep(disk, steps, fault, tmp_path, caplog, SharedWorkload)) > 200
+
+
+def sweep(disk, steps, fault, tmp_path, caplog, kind=Workload):
+    for step in steps(kind(disk.root / "db", writes=10)):
         step()
     calls = list(disk.calls)
     disk.reset()
@@ -112,7 +122,7 @@ def sweep(disk, steps, fault, tmp_path, caplog):
     harmless = {"unlink", "listdir", "ftruncate", "lseek", "link"}
     for point in points[:: 1 if FULL_SWEEP else STRIDE]:
         caplog.clear()
-        failures = fail_at(disk, steps, point, fault, tmp_path) + len(
+        failures = fail_at(disk, steps, point, fault, tmp_path, kind) + len(
             re.findall("not recorded|for later", caplog.text)
         )
         assert failures or calls[point] in harmless or fault == "short write", calls[point]
@@ -162,20 +172,6 @@ def test_a_really_full_disk_is_an_exception_not_a_signal(tmp_path, buffer_size):
         assert run_script(FILL_THE_DISK, tmp_path, buffer_size) == "ok\n"
     finally:
         subprocess.run(["umount", tmp_path], check=True)
-
-
-def interrupt_at(count):
-    """Raise KeyboardInterrupt where the interpreter would: entering a function, or after a call."""
-    events = itertools.count()
-
-    def profile(frame, event, argument):
-        if event in ("call", "c_return") and frame.f_globals["__name__"].startswith("minilsm."):
-            names = frame.f_code.co_name, frame.f_back.f_code.co_name
-            if "__del__" not in names and "<genexpr>" not in names and next(events) == count:
-                raise KeyboardInterrupt
-
-    sys.setprofile(profile)
-    return events
 
 
 @pytest.mark.parametrize("part", range(2))

@@ -89,7 +89,7 @@ def try_lock_bytes(fd: int, start: int, count: int, is_exclusive: bool) -> bool:
 def unlock_bytes(fd: int, start: int, count: int) -> None:
     """The range must be exactly one that was locked."""
     if not _kernel.UnlockFile(msvcrt.get_osfhandle(fd), *_halves(start), *_halves(count)):
-        _raise_unless(_NOT_LOCKED)
+        _raise_unless(_NOT_LOCKED, _LOCK_VIOLATION)  # the second is what Wine says for the first
 
 
 def prepare_calls(fd: int, byte: int) -> tuple[Callable[[], object], Callable[[], object]]:
@@ -112,8 +112,8 @@ def _halves(number: int) -> tuple[int, int]:
     return number & 0xFFFF_FFFF, number >> 32
 
 
-def _raise_unless(expected: int) -> None:
-    if (code := ctypes.get_last_error()) != expected:
+def _raise_unless(*expected: int) -> None:
+    if (code := ctypes.get_last_error()) not in expected:
         raise ctypes.WinError(code)
 
 

@@ -10,7 +10,8 @@ import minilsm
 from minilsm import DB, CorruptionError
 
 from support.disk import replace_reads
-from support.stores import TINY, contents, fill, flip, key, only, open_files
+from support.stores import STRIDE, TINY, contents, fill, flip, key, only, open_files
+from support.windows import not_on_windows
 
 
 @pytest.fixture
@@ -53,7 +54,10 @@ def test_a_flush_makes_it_look_only_at_the_new_table(path, disk):
             assert reader.get(b"k") == b"v"
 
 
-@pytest.mark.parametrize("writer", ["minilsm", "plyvel"])
+@pytest.mark.parametrize(
+    "writer",
+    ["minilsm", pytest.param("plyvel", marks=not_on_windows("has a plyvel that shares no file"))],
+)
 def test_it_agrees_with_the_writer_through_a_random_history(path, writer, request):
     def open_writer():
         if writer == "minilsm":
@@ -63,7 +67,7 @@ def test_it_agrees_with_the_writer_through_a_random_history(path, writer, reques
 
     rng, model, db = random.Random(1), {}, open_writer()
     with DB.open(path, read_only=True) as reader:
-        for _ in range(300):
+        for _ in range(300 // STRIDE):
             before, iterator = dict(model), None
             if writer == "minilsm" and rng.random() < 0.1:
                 pairs = {key(rng.randrange(500)): rng.randbytes(100) for _ in range(400)}

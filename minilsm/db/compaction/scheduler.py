@@ -227,9 +227,9 @@ class Scheduler:
 
     def _new_table_number(self) -> int:
         self.coordinator.lock()
-        number = self.versions.claim(self.versions.new_file_number())
-        self._let_others_write()
-        return number
+        number = self.versions.new_file_number()
+        self._let_others_write()  # before the claim, as it gives up those that no job lists yet
+        return self.versions.claim(number)
 
     def bytes_compacted(self) -> int:
         """With the job under way."""

@@ -38,8 +38,8 @@ _HELD = (
     "process open it with shared=True"
 )
 _HELD_HERE = (
-    "is locked, because this process already has it open for writing; use that handle, or close() "
-    "it first. Several handles can be open at once if all have shared=True"
+    "is locked, because this process already has it open for writing; use that handle, close() it "
+    "first, open this one read-only, or open both with shared=True"
 )
 _SHARED = (
     "is locked by processes that opened it with shared=True; open it with shared=True too, or wait "

@@ -8,6 +8,7 @@ import pytest
 
 import minilsm
 from minilsm import DB, ClosedError, Comparator, LockedError, ReadOnlyError, UnsupportedError
+from minilsm.db.sharing.side_file import CLAIMS
 
 from support.sharers import paused, share, unused_tables
 from support.stores import cli, contents, eventually, files, fill, key, only, open_files
@@ -120,6 +121,23 @@ def test_snapshots_and_iterators_outlast_compactions_and_then_free_their_tables(
         assert (dict(snapshot), dict(reader)) == (old, new)
         del snapshot
         eventually(lambda: not unused_tables(path, pair[0]))
+
+
+def test_no_other_sharer_removes_a_table_that_a_merge_is_writing(disk):
+    def let_go_and_look(call):
+        if call == "write":
+            old_views.clear()  # so the merge next finds obsolete tables, and tidies up its claims
+            for number in db._writer.scheduler.unfinished_tables():
+                claimed.append(locks.is_locked(CLAIMS + number))
+
+    with share(disk.root / "db") as db:
+        locks, claimed = db._writer.scheduler.coordinator._locks, []
+        fill(db, 300)
+        old_views = [db._store.view]
+        db.compact()
+        disk.before = lambda call: db._writer.scheduler.compaction and let_go_and_look(call)
+        db.compact()
+    assert len(claimed) > 10 and all(claimed)
 
 
 def test_an_idle_sharer_holds_no_space_back(path, pair):

@@ -25,6 +25,7 @@ from minilsm.db.read.store import Store
 _CREDIT: Final = 1 << 13  # bytes written between steps
 _WORK_PER_BYTE: Final = 16  # and as much again for each run of level 0 from its trigger on,
 _HIGHEST_USUAL_RATE: Final = 48  # up to this
+_LEVEL0_SLOWDOWN: Final = LEVEL0_LIMIT - 2  # runs
 _LONGEST_STEP: Final = 1 << 22  # bytes of work
 
 
@@ -33,6 +34,9 @@ class Debt:
     def __init__(self) -> None:
         self.work: i64 = 0  # in bytes
         self.waits_for_disk = False  # or else it is let off when only a sync is left to do
+        # Another process is doing the work, and needs time. Were level 0 to fill up, a write would
+        # do a whole compaction while all others wait.
+        self.must_slow_down = False
 
 
 @final
@@ -84,6 +88,10 @@ class Pace:
     def pay_off(self, debt: Debt, budget: i64) -> bool:
         """Take one step. Return whether another is due."""
         if not self._scheduler.pay(min(budget, debt.work)):
+            is_nearly_full = self._store.view.version.level0_runs >= _LEVEL0_SLOWDOWN
+            debt.must_slow_down = (
+                is_nearly_full and self._scheduler.coordinator.is_another_merging()
+            )
             return False
         if self._scheduler.awaits_disk:
             return debt.waits_for_disk

@@ -40,6 +40,7 @@ from minilsm.mutex import Mutex
 _T = TypeVar("_T")
 
 _GIVE_WAY_SECONDS: Final = 0.0002
+_SLOWDOWN_SECONDS: Final = 0.005
 
 
 def check_sequence(last: i64) -> None:
@@ -193,6 +194,8 @@ class Writer:
             try:
                 while self.step_and_give_way(partial(self._pace.pay_off, debt, SHORT_STEP)):
                     pass
+                if debt.must_slow_down:
+                    time.sleep(_SLOWDOWN_SECONDS)
             except Exception as error:
                 self._leave_for_later(error)
 

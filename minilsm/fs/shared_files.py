@@ -13,10 +13,14 @@ from minilsm.fs.paths import on_path
 
 
 class JoinedFile(WriteFile):
-    """An existing file that other processes append to as well. It is opened at its first use."""
+    """An existing file that other processes append to as well. It is opened at its first use.
 
-    def __init__(self, path: str) -> None:
+    check() is called then, and raises if the path has come to lead into another database.
+    """
+
+    def __init__(self, path: str, check: Callable[[], object]) -> None:
         self.path = path
+        self._check = check
         self._is_open = False
 
     def append(self, data: bytes | memoryview) -> None:
@@ -39,8 +43,11 @@ class JoinedFile(WriteFile):
             super().close()
 
     def _open(self) -> None:
-        self._descriptor = Descriptor(self.path, os.O_RDWR | os.O_APPEND)
-        self._is_open = True
+        try:
+            descriptor = Descriptor(self.path, os.O_RDWR | os.O_APPEND)
+        finally:
+            self._check()
+        self._descriptor, self._is_open = descriptor, True
 
 
 @on_path

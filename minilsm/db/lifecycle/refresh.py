@@ -20,7 +20,6 @@ from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.follow import apply_log, follow_logs, read_edits
 from minilsm.db.read.view import View
 from minilsm.db.version.edit import VersionEdit
-from minilsm.db.version.manifest import read_current
 from minilsm.db.version.origin import Origin
 from minilsm.db.version.recognition import require_database
 from minilsm.db.version.table_cache import TableCache
@@ -36,10 +35,13 @@ class _ReadAgain(Exception):
 class _Basis:
     """What a view was read from."""
 
-    def __init__(self, view: View, origin: Origin, current: int, logs: list[int]) -> None:
+    def __init__(
+        self, view: View, origin: Origin, current: int, manifest_size: int, logs: list[int]
+    ) -> None:
         self.view: Final = view
         self.origin: Final = origin
         self.current: Final = current  # the stamp of CURRENT, which a copy or `touch` changes
+        self.manifest_size: Final = manifest_size
         self.logs: Final = logs
 
 
@@ -67,7 +69,9 @@ class Refresher:
         tables.has_missed = False
         view = View(replay.memtable, None, recovered.version, tables)
         if recovered.origin is not None and recovered.manifest.torn is None:
-            self._basis = _Basis(view, recovered.origin, current, logs)
+            self._basis = _Basis(
+                view, recovered.origin, current, recovered.origin.manifest_size, logs
+            )
         return view
 
     def refresh(self, tables: TableCache) -> View:
@@ -84,25 +88,28 @@ class Refresher:
         directory, view, origin = self._directory, basis.view, basis.origin
         if fs.real_path(directory.given) != directory.path:
             raise _ReadAgain
-        path, data = read_current(directory)
-        if _stamp_of(directory.current) != basis.current or not origin.is_unchanged():
+        size, version = self._manifest_size(basis), view.version
+        if size < basis.manifest_size or not origin.has_same_manifest():
             raise _ReadAgain
-        version = view.version
-        if len(data) > origin.manifest_size:
-            with fs.ReadFile(path) as file:
-                edits = read_edits(file, origin.manifest_size, len(data))
-            origin = Origin(directory, path, data, bool(edits[-1].note and edits[-1].note.nonce))
-            version = self._apply(version, edits, origin)
+        if size > basis.manifest_size:
+            with fs.ReadFile(origin.manifest) as file:
+                version = self._apply(version, read_edits(file, basis.manifest_size, size), origin)
         logs = [it for it in directory.log_numbers() if it >= version.log_number]
         is_as_before = version is view.version and logs[:1] == basis.logs[:1]
         if len(logs) > 2 or not (is_as_before or version.log_number in logs):
             raise _ReadAgain
         # A writer deletes a log only after an edit. If there was none, the listing had every log.
-        if read_current(directory) != (path, data):
+        if self._manifest_size(basis) != size:
             raise _ReadAgain
         if logs:
             view = follow_logs(view, version, logs, partial(self._extend, logs[-1]))
-        return _Basis(view, origin, basis.current, logs)
+        return _Basis(view, origin, basis.current, size, logs)
+
+    def _manifest_size(self, basis: _Basis) -> int:
+        if _stamp_of(self._directory.current) != basis.current:
+            raise _ReadAgain
+        with fs.ReadFile(basis.origin.manifest) as file:
+            return file.size()
 
     def _apply(self, version: Version, edits: list[VersionEdit], origin: Origin) -> Version:
         for edit in edits:

@@ -37,7 +37,11 @@ class WriteAheadLog:
         """
         self.number: Final = number
         path = directory.log(number)
-        file = fs.JoinedFile(path) if is_joined else fs.open_log(path, size, not plain)
+        file: fs.WriteFile
+        if is_joined:
+            file = fs.JoinedFile(path, directory.check_held)
+        else:
+            file = fs.open_log(path, size, not plain)
         self.writer: Final = LogWriter(file, size)
         self.plain = plain
         self._directory: Final = directory

@@ -34,4 +34,6 @@ def new_table_cache(directory: Directory, options: Options) -> TableCache:
     context = ReadContext(options.order, blocks, block_curve)
     row_cache = None if rows is None else RowCache(rows)
     capacity = options.table_cache_capacity
-    return TableCache(directory, capacity, context, missing, row_cache, row_curve, options.mmap)
+    return TableCache(
+        directory, capacity, context, missing, row_cache, row_curve, options.mmap, options.shared
+    )

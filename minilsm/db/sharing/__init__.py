@@ -9,7 +9,7 @@ the MANIFEST and of the logs is valid.
 returns, so a read sees every write that has returned.
 
 **A write** takes the write lock, catches up, and sets the *busy* flag. It then runs the engine's
-ordinary write path, publishes the new position, clears the flag and unlocks (leader.py). A
+ordinary write path, publishes the new position, clears the flag and unlocks (coordinator.py). A
 transaction keeps the lock from its start to its end.
 
 **A kill** releases all of a process's locks, because the kernel holds them. If the next writer

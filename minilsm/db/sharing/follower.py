@@ -1,8 +1,8 @@
 """A sharer's reading side: keeping its view at the published position.
 
-Any thread that finds the position changed applies what is new, under a mutex that is never held
-while the write lock is waited for. While this handle *leads*, it holds the write lock and has
-caught up. Its own write path then moves the view, and there is nothing to follow.
+Any thread that finds the position changed applies what is new. It does so under a mutex that is
+never held while the write lock is waited for. Following is paused while this handle is the writer,
+because its own write path moves the view then.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ class SharedFollower(Follower):
     def __init__(self, store: Store, side_file: SideFile) -> None:
         self.state: int = -1  # of the side file, when the view was last at the published position
         self.position = NOWHERE  # likewise
-        self.is_leading = False
+        self.is_paused = False
         self.bytes_followed: i64 = 0
         self.on_close: Callable[[], object] | None = None
         self._store: Store | None = store  # until it is closed
@@ -53,12 +53,12 @@ class SharedFollower(Follower):
         self._log_number = 0  # and its number
 
     def catch_up(self) -> None:
-        if self._side_file.state() != self.state and not self.is_leading:
+        if self._side_file.state() != self.state and not self.is_paused:
             self._mutex.run(self._catch_up)
 
-    def lead(self) -> None:
-        """Call it with the write lock held. To end it, clear is_leading."""
-        self._mutex.run(self._lead)
+    def pause(self) -> None:
+        """Catch up, and follow no more until is_paused is cleared. It needs the write lock."""
+        self._mutex.run(self._pause)
 
     def pin(self, resource: Resource, view: View) -> bool:
         store, clock = self._store, view.version.recorded.clock
@@ -101,15 +101,15 @@ class SharedFollower(Follower):
         if log is not None:
             log.close()
 
-    def _lead(self) -> None:
+    def _pause(self) -> None:
         if self._store is None:
             raise ClosedError("the database is closed")
         self._catch_up()
-        self.is_leading = True
+        self.is_paused = True
 
     def _catch_up(self) -> None:
         store = self._store
-        while store is not None and not self.is_leading:
+        while store is not None and not self.is_paused:
             state = self._side_file.state()
             if state == self.state:
                 return
@@ -158,7 +158,7 @@ class SharedFollower(Follower):
         log = self._log
         if log is None or self._log_number != memtable.log_number:
             self._close_log()
-            log = self._log = fs.ReadFile(store.directory.log(memtable.log_number))
+            log = self._log = _open(store, store.directory.log(memtable.log_number))
             self._log_number = memtable.log_number
         self.bytes_followed += size - memtable.log_size
         reader = LogReader(log.read, size)
@@ -166,6 +166,13 @@ class SharedFollower(Follower):
         apply_log(memtable, reader, log.path, False)
         if reader.end != size:
             raise OutOfStep("a record is damaged", log.path, reader.stop)
+
+
+def _open(store: Store, path: str) -> fs.ReadFile:
+    try:
+        return fs.ReadFile(path)
+    finally:
+        store.directory.check_held()  # or the file may be another database's
 
 
 def _read_directory(store: Store) -> View:
@@ -182,7 +189,7 @@ def _version_at(store: Store, old: Version, position: Position) -> Version:
     start = old.recorded.manifest_size if old.recorded.manifest_number == number else 0
     if start == size:
         return old
-    with fs.ReadFile(store.directory.manifest(number)) as file:
+    with _open(store, store.directory.manifest(number)) as file:
         edits = read_edits(file, start, size)
     if start > 0:
         version = old

@@ -1,9 +1,9 @@
 """Opening a database with shared=True.
 
 Sharers join one at a time. The first resets the side file, because whatever it says is from an
-earlier group of sharers. The first that may write also creates or recovers the database, so that
-it meets any error at its opening. The others need no write lock to join, and so never wait for a
-transaction.
+earlier group of sharers. The first that may write creates the database, or then recovers it, so
+that it meets any error at its opening. The others need no write lock to join, and so never wait for
+a transaction.
 
 Each member shows that it is there by a byte lock on the side file and another on LOCK. If the two
 disagree, one of those files has been replaced, and two groups would write without seeing each
@@ -12,6 +12,7 @@ other.
 
 from __future__ import annotations
 
+import errno
 import sys
 import time
 from contextlib import ExitStack
@@ -26,15 +27,16 @@ from minilsm.db.options import Options
 from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
+from minilsm.db.sharing.coordinator import SharedCoordinator
 from minilsm.db.sharing.follower import SharedFollower
-from minilsm.db.sharing.leader import Leader
 from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, UNPUBLISHED, WRITER, SideFile
 from minilsm.db.version.manifest import check_comparator, read_manifest
 from minilsm.db.version.version import Version
 from minilsm.db.write.writer import Writer
-from minilsm.errors import LockedError, UnsupportedError
+from minilsm.errors import LockedError, StorageError, UnsupportedError
 
-_PATIENCE: Final = 2.0  # seconds; a process that is ending gives up its locks one after the other
+_JOINING_SECONDS: Final = 10.0  # the least that another process is given to join
+_ENDING_SECONDS: Final = 2.0  # and to end, which releases its locks one after the other
 
 
 def join(
@@ -49,23 +51,38 @@ def join(
         recover(directory, options)
     side_file = SideFile(directory.shared)
     on_failure.callback(side_file.close)
-    fs.lock_in_turn(side_file.locks, JOIN_LOCK, tuple)
+    deadline = time.monotonic() + max(options.lock_timeout, _JOINING_SECONDS)
     try:
+        fs.lock_in_turn(side_file.locks, JOIN_LOCK, partial(_check_time, directory, deadline))
         _become_member(directory, lock, side_file)
         if not (exists and fs.exists(directory.current)) and not check_presence(directory, options):
             create(directory, options)
-        store = _new_store(directory, options)
-        follower = store.follower = SharedFollower(store, side_file)
-        on_failure.callback(store.release_all)
-        writer = None
-        if options.read_only:
-            follower.on_close = partial(_leave, side_file, lock)
-        else:
-            writer = _become_writer(store, follower, lock, side_file)
+        is_first_writer = not (options.read_only or side_file.locks.is_locked(WRITER))
+        if not options.read_only:
+            side_file.locks.share(WRITER)
     finally:
         side_file.locks.unlock(JOIN_LOCK)
+    store = _new_store(directory, options)
+    follower = store.follower = SharedFollower(store, side_file)
+    on_failure.callback(store.release_all)
+    writer = None
+    if options.read_only:
+        follower.on_close = partial(_release, side_file, lock)
+    else:
+        coordinator = SharedCoordinator(store, follower, side_file)
+        writer = Writer(store, coordinator.scheduler, lock)
+        if is_first_writer:
+            _recover_now(writer, coordinator, follower)
     follower.catch_up()
     return store, writer
+
+
+def _check_time(directory: Directory, deadline: float) -> None:
+    if time.monotonic() > deadline:
+        raise LockedError(
+            f"{directory.path} cannot be joined, because another process has stalled while opening "
+            "it; resume or end that process"
+        )
 
 
 def _require_support(directory: Directory) -> None:
@@ -79,7 +96,7 @@ def _require_support(directory: Directory) -> None:
 
 
 def _become_member(directory: Directory, lock: fs.FileLock, side_file: SideFile) -> None:
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _ENDING_SECONDS
     while (has_members := lock.has_members()) != side_file.locks.is_locked(MEMBER):
         if time.monotonic() > deadline:
             raise _cannot_join(directory, "LOCK or LOCK.shared was removed while it was in use")
@@ -113,23 +130,26 @@ def _new_store(directory: Directory, options: Options) -> Store:
     )
 
 
-def _become_writer(
-    store: Store, follower: SharedFollower, lock: fs.FileLock, side_file: SideFile
-) -> Writer:
-    leader = Leader(store, follower, side_file)
-    writer = Writer(store, leader.scheduler, lock)
-    is_first = not side_file.locks.is_locked(WRITER)
-    side_file.locks.share(WRITER)
-    if is_first:
-        if side_file.state() == UNPUBLISHED:
-            follower.state = UNPUBLISHED  # the recovery reads the files, so the follower need not
-        writer.locked(leader.scheduler.remove_obsolete_files)
-        if leader.found_unfinished_work:
+def _recover_now(writer: Writer, coordinator: SharedCoordinator, follower: SharedFollower) -> None:
+    """If it cannot be done now, reading works all the same, and the first write tries again."""
+    follower.state = UNPUBLISHED  # so that it does not read the files too, just before the recovery
+    coordinator.may_give_up = True
+    try:
+        writer.locked(coordinator.scheduler.remove_obsolete_files)
+        if coordinator.found_unfinished_work:
             writer.finish_earlier_work()
-    return writer
+    except LockedError:  # a later writer has got there first
+        pass
+    except StorageError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+    finally:
+        coordinator.may_give_up = False
+        if follower.state == UNPUBLISHED:
+            follower.state = -1
 
 
-def _leave(side_file: SideFile, lock: fs.FileLock) -> None:
+def _release(side_file: SideFile, lock: fs.FileLock) -> None:
     try:
         side_file.close()
     finally:

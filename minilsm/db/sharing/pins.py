@@ -2,9 +2,9 @@
 
 Every version has a *clock*, which is larger than the numbers of its tables and grows with each
 edit. A snapshot or an iterator pins its version by locking the byte of that clock. Say that table n
-is seen to be obsolete at clock d. Only the versions with clocks between n and d can have it, so it
-may be removed once none of those bytes is locked. A pin thus holds back only tables that are older
-than itself, however long it lasts.
+is first seen to be obsolete at clock d. Only the versions with clocks between n and d can have it,
+so it may be removed once none of those bytes is locked. Until then d is kept in the side file, for
+whichever writer looks next. If d is lost, the present clock takes its place, which is safe.
 
 A reader first locks the byte, and then checks that its version is still the current one. A writer
 first publishes a later version, and then looks for pins. So either the reader tries again, or the
@@ -19,7 +19,7 @@ from typing import Final, final
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.read.resource import Resource
-from minilsm.db.sharing.side_file import CLAIMS, PINS
+from minilsm.db.sharing.side_file import CLAIMS, PINS, SideFile
 from minilsm.mutex import Mutex
 
 
@@ -67,14 +67,15 @@ class Pins:
 class Garbage:
     """Decides which obsolete files can go. The write lock guards it."""
 
-    def __init__(self, locks: fs.ByteLocks) -> None:
-        self._locks: Final = locks
-        self._pinned: dict[int, int] = {}  # tables, each with the clock when it was seen obsolete
+    def __init__(self, side_file: SideFile) -> None:
+        self._side_file: Final = side_file
+        self._locks: Final = side_file.locks
         self.is_waiting = False  # the last call had to leave a table
 
     def removable(self, paths: list[str], clock: int) -> list[str]:
         """`paths` are all of the files that the published version, of this clock, does not need."""
-        pinned: dict[int, int] = {}
+        earlier = self._side_file.pinned_tables()
+        pinned: dict[int, int] = {}  # each with the clock at which it was first seen to be obsolete
         free = []
         for path in paths:
             parsed = filenames.parse(os.path.basename(path))
@@ -82,10 +83,12 @@ class Garbage:
                 number = parsed[1]
                 if self._locks.is_locked(CLAIMS + number):
                     continue
-                obsolete_at = self._pinned.get(number, clock)
+                obsolete_at = earlier.get(number, clock)
                 if self._locks.is_locked(PINS + number + 1, obsolete_at - number - 1):
                     pinned[number] = obsolete_at
                     continue
             free.append(path)
-        self._pinned, self.is_waiting = pinned, len(free) < len(paths)
+        if pinned != earlier:
+            self._side_file.note_pinned_tables(pinned)
+        self.is_waiting = len(free) < len(paths)
         return free

@@ -4,6 +4,7 @@
     word 1        the busy flag
     word 2        the protocol's version and the directory's inode, which a newcomer checks
     from word 3   two slots, each a Position and its checksum; the epoch's lowest bit chooses one
+    after those   the obsolete tables that are pinned: a checksum, a count, and pairs (see pins.py)
 
 Only the holder of the write lock stores. It publishes a put by storing the state. It publishes
 anything else by filling the slot that is not in use, and then storing the state with the next
@@ -27,8 +28,8 @@ LOAD_LOCK: Final = 3 << 57
 MEMBER: Final = 4 << 57  # held by every sharer,
 WRITER: Final = MEMBER + 1  # and by every one that may write
 PINS: Final = 1 << 61  # plus a version's clock
-MERGING: Final = 1 << 62  # held during a flush or a compaction
-CLAIMS: Final = MERGING + 1  # plus a table's number
+MERGING: Final = 1 << 62  # plus a period of time in which a flush or a compaction has made progress
+CLAIMS: Final = MERGING + (1 << 40)  # plus a table's number
 MOST_FILES: Final = 1 << 61
 
 EPOCH_SHIFT: Final = 40
@@ -41,15 +42,18 @@ _STATE: Final = 0
 _BUSY: Final = 1
 _TERMS: Final = 2
 _FIRST_SLOT: Final = 3
-_SLOT_WORDS: Final = 10
-_WORDS: Final = _FIRST_SLOT + 2 * _SLOT_WORDS
-_PATIENCE: Final = 1.0  # seconds for which a slot may fail its checksum
+_SLOT_WORDS: Final = 11
+_PINNED: Final = _FIRST_SLOT + 2 * _SLOT_WORDS
+_MOST_PINNED: Final = 2000
+_WORDS: Final = _PINNED + 2 + 2 * _MOST_PINNED
+_BAD_SLOT_SECONDS: Final = 1.0  # for so long a slot may fail its checksum
 
 
 class Position(NamedTuple):
     """With the size of the current log, this is all that has been published."""
 
     recoveries: int  # how many there have been
+    first_sequence: int  # the last sequence number before any of these sharers wrote
     manifest_number: int
     manifest_size: int
     manifest_limit: int
@@ -60,7 +64,7 @@ class Position(NamedTuple):
     previous_log_size: int
 
 
-NOWHERE: Final = Position(0, 0, 0, 0, 0, 0, 0, 0, 0)
+NOWHERE: Final = Position(0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
 
 
 def _slot_of(epoch: int) -> int:
@@ -76,7 +80,7 @@ def _checksum(epoch: int, numbers: list[int]) -> int:
 class SideFile:
     def __init__(self, path: str) -> None:
         self.locks: Final = fs.ByteLocks(path)
-        self._words: Any = array("q", [0] * _WORDS)
+        self._words: Any = array("q", [0] * _PINNED)
 
     def map(self) -> None:
         """Call it under the join lock, as it may have to fill the file."""
@@ -86,6 +90,7 @@ class SideFile:
         self._words[_STATE] = UNPUBLISHED
         self._words[_BUSY] = 1  # so the first writer recovers the database
         self._words[_TERMS] = _terms(inode)
+        self.note_pinned_tables({})
 
     def belongs_to(self, inode: int) -> bool:
         return bool(self._words[_TERMS] == _terms(inode))
@@ -112,7 +117,7 @@ class SideFile:
             if numbers.pop() == _checksum(epoch, numbers):
                 return state, Position._make(numbers)
             if epoch != last_epoch:
-                deadline, last_epoch = time.monotonic() + _PATIENCE, epoch
+                deadline, last_epoch = time.monotonic() + _BAD_SLOT_SECONDS, epoch
             elif time.monotonic() > deadline:
                 raise LockedError(
                     f"{self.locks.path} was overwritten while it was in use; close the database "
@@ -134,9 +139,24 @@ class SideFile:
         self._words[start : start + _SLOT_WORDS] = array("q", [*numbers, _checksum(epoch, numbers)])
         return self.publish_size(epoch << EPOCH_SHIFT, log_size)
 
+    def pinned_tables(self) -> dict[int, int]:
+        """What was noted last, or nothing if that writer was killed half-way."""
+        count = min(max(self._words[_PINNED + 1], 0), _MOST_PINNED)
+        numbers: list[int] = self._words[_PINNED + 2 :][: 2 * count].tolist()
+        if self._words[_PINNED] != _checksum(count, numbers):
+            return {}
+        return dict(zip(numbers[::2], numbers[1::2], strict=True))
+
+    def note_pinned_tables(self, clocks: dict[int, int]) -> None:
+        """If there are too many, those with the latest clocks are left out."""
+        pairs = sorted([(clock, number) for number, clock in clocks.items()])[:_MOST_PINNED]
+        numbers = [it for clock, number in pairs for it in (number, clock)]
+        words = array("q", [_checksum(len(pairs), numbers), len(pairs), *numbers])
+        self._words[_PINNED : _PINNED + len(words)] = words
+
     def close(self) -> None:
         """A thread that is still reading finds a private copy of the words."""
-        self._words = array("q", self._words.tolist())
+        self._words = array("q", self._words[:_PINNED].tolist())
         self.locks.close()
 
 

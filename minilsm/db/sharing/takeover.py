@@ -34,11 +34,12 @@ class _Unpublished(Coordinator):
         return False
 
 
-def position_of(scheduler: Scheduler, view: View, recoveries: int) -> Position:
+def position_of(scheduler: Scheduler, view: View, recoveries: int, first_sequence: int) -> Position:
     versions, recorded = scheduler.versions, view.version.recorded
     previous = None if view.immutable is None else scheduler.log.previous()
     return Position(
         recoveries,
+        first_sequence,
         recorded.manifest_number,
         recorded.manifest_size,
         versions.manifest_limit,
@@ -68,7 +69,8 @@ def take_over(store: Store, side_file: SideFile, garbage: Garbage, messages: Mes
             messages.warning(warning)
     with ExitStack() as closing:
         new, scheduler = resume(directory, options, recovered, _Unpublished(), closing)
-        position = position_of(scheduler, new.view, published.recoveries + 1)
+        first = new.view.memtable.sequence if published == NOWHERE else published.first_sequence
+        position = position_of(scheduler, new.view, published.recoveries + 1, first)
         side_file.publish(position, scheduler.log.writer.size)
     return was_left_open(recovered)
 

@@ -1,7 +1,7 @@
 """The lock that makes one process at a time the writer.
 
 Processes get it in order of arrival. But handing it on after every put would cost more than the put
-does. So a process that has got it through the queue has a *turn* of 4 ms, during which it takes
+does. So a process that has got it through the queue has a time slice of 4 ms, during which it takes
 the lock again whenever that is free.
 """
 
@@ -23,7 +23,7 @@ from minilsm.db.sharing.side_file import WRITE_LOCK
 from minilsm.errors import ClosedError, Error, StorageError
 from minilsm.mutex import AbandonedError
 
-_TURN_SECONDS: Final = 0.004
+_TIME_SLICE: Final = 0.004
 _TRIES: Final = 8
 
 _now: Final[Callable[[], float]] = time.perf_counter
@@ -32,7 +32,7 @@ _now: Final[Callable[[], float]] = time.perf_counter
 @final
 @mypyc_attr(weakrefs=True)
 class WriteLock:
-    """The writer's lock guards it."""
+    """One thread at a time calls it: the one that has the Writer's mutex."""
 
     def __init__(self, locks: fs.ByteLocks) -> None:
         self.is_held = False
@@ -40,7 +40,7 @@ class WriteLock:
         self._locks: Final = locks
         self._lock, self._unlock = locks.prepare_calls(WRITE_LOCK)
         self._process: Final = os.getpid()
-        self._turn_ends = 0.0
+        self._slice_ends = 0.0
         self._keeper: object = None  # the transaction that keeps it while it is in `_queue`,
         self._queue: Container[object] = ()
         self._thread = 0  # and that transaction's thread
@@ -48,21 +48,21 @@ class WriteLock:
 
     def acquire(self, while_waiting: Callable[[float], object]) -> None:
         """while_waiting(when the wait began) may raise to give up."""
-        self.release()
-        if self.is_held:
+        self.release()  # in case Ctrl-C has prevented that
+        if self.is_held:  # for a transaction
             return
         now = _now()
-        is_own_turn = now < self._turn_ends
-        if not is_own_turn and os.getpid() != self._process:
+        is_own_slice = now < self._slice_ends
+        if not is_own_slice and os.getpid() != self._process:
             raise ClosedError(
                 "this process was forked without Python's fork handlers, and shares its parent's "
                 "locks; open the database after the fork, or in uWSGI set py-call-fork-hooks"
             )
         self._may_be_held = True
-        if not (is_own_turn and self._try_lock()):
+        if not (is_own_slice and self._try_lock()):
             waiting = partial(self._check, while_waiting, now)
             fs.wait_in_turn(self._locks, WRITE_LOCK + 1, self._try_lock, waiting)
-            self._turn_ends = _now() + _TURN_SECONDS
+            self._slice_ends = _now() + _TIME_SLICE
         self.is_held = True
 
     def keep(self, keeper: object, queue: Container[object]) -> None:
@@ -79,7 +79,7 @@ class WriteLock:
             self._may_be_held = False
 
     def close(self) -> None:
-        self._keeper, self._turn_ends = None, 0.0
+        self._keeper, self._slice_ends = None, 0.0
         self.release()
 
     def _try_lock(self) -> bool:

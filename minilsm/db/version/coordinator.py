@@ -20,6 +20,7 @@ class Coordinator:
         self.is_shared = is_shared
         self.is_locked = not is_shared  # between lock() and unlock()
         self.may_give_up = False  # lock() raises LockedError rather than wait for long
+        self.is_exiting = False  # likewise, while the program's exit waits for the writer's lock
 
     def lock(self) -> None:
         """Take the write lock, unless it is held, and bring the engine up to date."""
@@ -63,9 +64,16 @@ class Coordinator:
         """Call it while no other process is ending a large load. It needs no lock of the writer."""
         return action()
 
-    def leave(self) -> bool:
-        """Begin closing. Return whether no other writer has the database open."""
+    def start_closing(self) -> None:
+        """This process no longer counts as a writer that has the database open."""
+
+    def is_last_writer(self) -> bool:
+        """After start_closing(): whether no other writer has it open."""
         return True
+
+    def has_anyone_written(self) -> bool:
+        """Under the write lock: whether any process has, since the first of them opened it."""
+        return False
 
     def close(self) -> None:
         """Let go of everything."""

@@ -138,6 +138,7 @@ def missing_table(directory: Directory, number: int) -> CorruptionError:
 
 def explain_missing(directory: Directory, number: int) -> Error:
     """For a reader that cannot find its table: has the writer moved on, or is the table lost?"""
+    directory.check_held()
     path = directory.find_table(number)
     if fs.exists(path) or not fs.exists(directory.current):
         return StaleError(f"{directory.path} has been replaced; call refresh() and read again")

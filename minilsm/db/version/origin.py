@@ -25,6 +25,7 @@ from minilsm.db.filenames import Directory
 from minilsm.errors import StorageError
 
 _LAST_LINES: Final = 256  # bytes
+_START: Final = 4096  # bytes of a MANIFEST, which include the random number
 
 
 @final
@@ -32,12 +33,13 @@ class Origin:
     def __init__(self, directory: Directory, manifest: str, data: bytes, has_nonce: bool) -> None:
         """`data` is what the file `manifest` holds."""
         name = os.fsencode(os.path.basename(manifest))
-        self._manifest: Final = manifest
+        self.manifest: Final = manifest
         self.manifest_size: Final = len(data)
         self._excerpts: Final = [  # of files: each a path, an offset, a size and a checksum
             (directory.current, 0, len(name), crc32c(name)),
-            (manifest, 0, len(data), crc32c(data)),
+            (manifest, 0, min(len(data), _START), crc32c(data[:_START])),
         ]
+        self._rest: Final = (manifest, _START, max(len(data) - _START, 0), crc32c(data[_START:]))
         self._modified: int | None = None
         self._accepted: Final[dict[int, int]] = {}  # each table's latest stamp, by its first
         try:
@@ -49,19 +51,22 @@ class Origin:
     def is_same(self, first: int, now: int) -> bool:
         """Whether the table whose stamp was `first` is the file that has the stamp `now`."""
         if now != first and now != self._accepted.get(first):
-            if not (fs.are_alike(first, now) and self.is_unchanged()):
+            if not (fs.are_alike(first, now) and self._has([*self._excerpts, self._rest])):
                 return False
             self._accepted[first] = now
         return True
 
-    def is_unchanged(self) -> bool:
-        """Whether the current MANIFEST is the one that the reader saw, perhaps with more edits."""
+    def has_same_manifest(self) -> bool:
+        """Whether the current one is the one that the reader saw. Only its start is compared."""
+        return self._has(self._excerpts)
+
+    def _has(self, excerpts: list[tuple[str, int, int, int]]) -> bool:
         try:
-            for path, offset, size, crc in self._excerpts:
+            for path, offset, size, crc in excerpts:
                 with fs.ReadFile(path) as file:
                     if crc32c(file.read(offset, size)) != crc:
                         return False
-            return self._modified is None or self._modified == _modified(self._manifest)
+            return self._modified is None or self._modified == _modified(self.manifest)
         except StorageError:
             return False
 

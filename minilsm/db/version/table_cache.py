@@ -32,6 +32,12 @@ def _close_table(key: bytes, table: Table) -> None:
     table.close()
 
 
+def _is_in_own_directory(directory: Directory, first_stamp: int, stamp: int) -> bool:
+    """A sharer holds LOCK, and that tells whether another database has taken the path."""
+    directory.check_held()
+    return True
+
+
 @final
 class TableCache:
     def __init__(
@@ -43,6 +49,7 @@ class TableCache:
         rows: RowCache | None,
         row_curve: Curve | None,
         maps_files: bool,
+        is_shared: bool,
     ) -> None:
         self.capacity: Final = capacity
         self.rows: Final = rows
@@ -53,6 +60,7 @@ class TableCache:
         self._directory: Final = directory
         self._explain_missing: Final = explain_missing
         self._file_type: Final = fs.MappedFile if maps_files else fs.PooledFile
+        self._is_shared: Final = is_shared
         self._descriptors: Final = fs.Pool(capacity)
         self._opened: Final[set[int]] = set()  # the numbers of all tables that may be in the cache
         self.has_missed = False  # a table's file was gone, or was another one
@@ -138,7 +146,10 @@ class TableCache:
 
     def _open(self, meta: FileMeta, with_filter: bool) -> Table:
         path, gone = self._directory.find_table(meta.number), partial(self.missing, meta.number)
-        file = self._file_type(path, meta.stamp, self._descriptors, gone, meta.is_same)
+        stamp, is_same = meta.stamp, meta.is_same
+        if self._is_shared:  # no file has this stamp, so each opening asks
+            stamp, is_same = -1, partial(_is_in_own_directory, self._directory)
+        file = self._file_type(path, stamp, self._descriptors, gone, is_same)
         try:
             table = Table(file, meta.size, meta.stamp, self.context)
             if with_filter:

@@ -117,7 +117,8 @@ class VersionSet:
         recorded = version.recorded
         self.current, self.next_file_number = version, next_file_number
         self._manifest_number, self.manifest_limit = recorded.manifest_number, manifest_limit
-        file = fs.JoinedFile(self.directory.manifest(recorded.manifest_number))
+        path = self.directory.manifest(recorded.manifest_number)
+        file = fs.JoinedFile(path, self.directory.check_held)
         self._manifest = LogWriter(file, recorded.manifest_size)
 
     def seal(self, log_size: int) -> None:

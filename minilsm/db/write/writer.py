@@ -245,6 +245,7 @@ class Writer:
 
     def trim_log(self) -> None:
         """For when the process may end without close(). Writing can go on."""
+        self._coordinator.is_exiting = True
         self._holding(self._trim_log)
 
     def close(self, settle: bool) -> None:
@@ -292,6 +293,7 @@ class Writer:
         return action()
 
     def _trim_log(self) -> None:
+        self._coordinator.is_exiting = False
         if not self._closed:
             self.scheduler.may_use_threads = False  # they would freeze
             self.scheduler.abandon()
@@ -336,11 +338,15 @@ class Writer:
         self._closed = True
         coordinator = self._coordinator
         try:
-            is_last = coordinator.leave()
-            if settle and (is_last or self.room.has_written):
-                coordinator.may_give_up = not self.room.has_written
-                with suppress(LockedError):  # a new writer has come, and will close in its turn
+            coordinator.start_closing()
+            if settle and self.room.has_written:
+                coordinator.lock()
+            elif settle and coordinator.is_last_writer():
+                coordinator.may_give_up = True
+                with suppress(LockedError, StorageError):  # it has no writes of its own to lose
                     coordinator.lock()
+                    coordinator.may_give_up = False
+                    self.room.has_written = coordinator.has_anyone_written()
             if coordinator.is_locked:
                 self.room.replace_broken_log()
                 self.scheduler.start_closing()
@@ -359,7 +365,7 @@ class Writer:
         finally:
             coordinator.lock()
             scheduler.log.sync(scheduler.log.writer.size)
-        if coordinator.leave():
+        if coordinator.is_last_writer():
             self._seal()
 
     def _seal(self) -> None:

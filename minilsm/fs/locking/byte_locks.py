@@ -11,7 +11,9 @@ import os
 import sys
 import time
 import weakref
+from _thread import RLock
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 from minilsm.errors import ClosedError
@@ -31,13 +33,26 @@ _PAUSE_BEHIND_OTHERS = 0.001  # each look takes processor time from the holder
 _LONGEST_PAUSE = 0.004
 
 
+_fork_gate = RLock()
+
+
+def no_fork() -> AbstractContextManager[object]:
+    """Make other threads' forks wait while a descriptor for locks is opened or closed.
+
+    A child closes the descriptors that it finds listed. One that it missed would keep its parent's
+    locks alive after the parent's death.
+    """
+    return nullcontext() if sys.platform == "win32" or sys.is_finalizing() else _fork_gate
+
+
 class ByteLocks:
     """One holder of locks on a file, which it creates if need be."""
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self._holder = Descriptor(path, os.O_RDWR | os.O_CREAT)
-        _holders.add(self)
+        with no_fork():
+            self._holder = Descriptor(path, os.O_RDWR | os.O_CREAT)
+            _holders.add(self)
         self._observer = Descriptor(path, os.O_RDWR)
 
     def try_lock(self, byte: int, is_exclusive: bool) -> bool:
@@ -84,7 +99,8 @@ class ByteLocks:
 
     def close(self) -> None:
         """The locks end once no process has the descriptor, which a child has until its exec."""
-        self._holder.close()
+        with no_fork():
+            self._holder.close()
         self._observer.close()
 
 
@@ -167,4 +183,9 @@ def _forget_locks() -> None:
 _holders: weakref.WeakSet[ByteLocks] = weakref.WeakSet()
 
 if sys.platform != "win32":
+    os.register_at_fork(
+        before=_fork_gate.acquire,
+        after_in_parent=_fork_gate.release,
+        after_in_child=_fork_gate.release,
+    )
     os.register_at_fork(after_in_child=_forget_locks)

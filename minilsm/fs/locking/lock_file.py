@@ -20,7 +20,7 @@ from functools import partial
 
 from minilsm.errors import LockedError, StorageError
 from minilsm.fs.descriptors import Descriptor, failure
-from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket
+from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket, no_fork
 from minilsm.fs.paths import exists, on_path, remove
 
 if sys.platform == "win32":
@@ -140,10 +140,11 @@ def _try_lock(path: str, is_shared: bool) -> FileLock | str:
     try:
         if not lock.claim():
             return _HELD_HERE
-        descriptor = _parked.pop(identity, None)
-        if descriptor is None or os.fstat(descriptor.fd).st_nlink == 0:
-            descriptor = platform.open_lock_file(path, is_shared)
-        lock.descriptor = descriptor
+        with no_fork():
+            descriptor = _parked.pop(identity, None)
+            if descriptor is None or os.fstat(descriptor.fd).st_nlink == 0:
+                descriptor = platform.open_lock_file(path, is_shared)
+            lock.descriptor = descriptor
         if descriptor is not None:
             if (
                 platform.try_share(descriptor.fd)

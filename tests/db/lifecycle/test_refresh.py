@@ -16,12 +16,11 @@ from support.windows import not_on_windows
 
 @pytest.fixture
 def bytes_read(monkeypatch):
-    """Of logs and tables. MANIFESTs and CURRENT, whose reads begin at 0, are checked whole."""
     sizes = []
 
     def read(pread, fd, size, offset):
         data = pread(fd, size, offset)
-        sizes.append(len(data) if offset else 0)
+        sizes.append(len(data))
         return data
 
     replace_reads(monkeypatch, read)
@@ -41,7 +40,17 @@ def test_it_reads_only_the_end_of_a_long_log(path, db, bytes_read):
             assert reader.get(b"k") == key(i)
 
 
-def test_a_flush_makes_it_look_only_at_the_new_table(path, disk):
+def test_it_reads_only_the_start_of_a_long_manifest(path, bytes_read):
+    with DB.open(path, max_file_size=1024, block_size=256) as db:
+        db.load((key(i) * 50, os.urandom(100)) for i in range(600))
+    assert only(path, "MANIFEST-*").stat().st_size > 40_000
+    with DB.open(path, read_only=True) as reader:
+        bytes_read.clear()
+        reader.refresh()
+        assert sum(bytes_read) < 5000
+
+
+def test_a_flush_makes_it_look_only_at_the_new_table(disk):
     with DB.open(disk.root / "db", max_file_size=1024, block_size=256) as db:
         db.load((key(i), os.urandom(100)) for i in range(2000))
         assert sum(level.files for level in db.stats().levels) > 100

@@ -39,11 +39,12 @@ from minilsm.errors import ClosedError, LockedError
 
 _T = TypeVar("_T")
 
-_PATIENCE: Final = 1.0  # seconds for which work that can be left undone waits for the write lock
+_GIVE_UP_SECONDS: Final = 1.0  # so long does work that can be left undone wait for the write lock
+_MERGING_PERIOD: Final = 1.0  # seconds
 
 
 @final
-class Leader(Coordinator):
+class SharedCoordinator(Coordinator):
     def __init__(self, store: Store, follower: SharedFollower, side_file: SideFile) -> None:
         super().__init__(True)
         self.found_unfinished_work = False  # the last recovery followed an end without close()
@@ -53,13 +54,14 @@ class Leader(Coordinator):
         self._locks: Final = side_file.locks
         self._write_lock: Final = WriteLock(side_file.locks)
         self._on_waiting: Final[Callable[[float], object]] = self._while_waiting
-        self._garbage: Final = Garbage(side_file.locks)
+        self._garbage: Final = Garbage(side_file)
         self._attached_epoch = -1  # whose log and MANIFEST the engine has
         self._claims: Final[set[int]] = set()
-        self._is_merging = False  # whether this handle holds the byte that says so
+        self._merging_byte = 0  # the one that this handle holds, if any
         self._is_leaving = self._is_closed = False
-        self._quiet_state = -1  # in which the helper thread last found nothing to do,
-        self._next_quiet_state = -1  # and in which it is looking now
+        # States of the side file: the one in which the helper thread last found nothing to do, and
+        # the one at the start of its present step. -1 makes it look again.
+        self._state_without_work = self._state_before_step = -1
         # The engine starts out with no log and no MANIFEST. lock() gives it those.
         directory, slack = store.directory, store.options.manifest_slack
         self._versions: Final = VersionSet(
@@ -79,7 +81,7 @@ class Leader(Coordinator):
             self.found_unfinished_work = take_over(
                 self._store, self._side_file, self._garbage, self._versions.messages
             )
-        self._follower.lead()
+        self._follower.pause()
         self._attach()
         self._side_file.set_busy(True)
         self.is_locked = True
@@ -91,11 +93,9 @@ class Leader(Coordinator):
             # After a seal the flag stays set, as the next writer must start as an opening does.
             if self.publish() and not self._versions.note.closed:
                 self._side_file.set_busy(False)
-                if not self._is_merging and self.scheduler.has_job():
-                    self._is_merging = True
-                    self._locks.share(MERGING)
+                self._show_merging()
         finally:
-            self.is_locked = self._follower.is_leading = False
+            self.is_locked = self._follower.is_paused = False
             if not self._is_closed:
                 self._write_lock.release()
 
@@ -114,7 +114,8 @@ class Leader(Coordinator):
         if versions.next_file_number == follower.position.next_file_number:
             follower.state = self._side_file.publish_size(follower.state, log_size)
         else:
-            position = position_of(scheduler, view, follower.position.recoveries)
+            last = follower.position
+            position = position_of(scheduler, view, last.recoveries, last.first_sequence)
             if view.immutable is not None:
                 view.immutable.log_size = position.previous_log_size
             state = self._side_file.publish(position, log_size)
@@ -133,18 +134,15 @@ class Leader(Coordinator):
             for number in self._claims - in_use:
                 self._locks.unlock(CLAIMS + number)
                 self._claims.discard(number)
-        if self._is_merging and not self.scheduler.has_job():
-            self._locks.unlock(MERGING)
-            self._is_merging = False
+        self._show_merging()
 
     def removable(self, paths: list[str]) -> list[str]:
         self.release_claims()
         return self._garbage.removable(paths, self._versions.current.recorded.clock)
 
     def is_another_merging(self) -> bool:
-        if self._is_merging:
-            self.release_claims()
-        return self._locks.is_locked(MERGING)
+        self._show_merging()
+        return not self._merging_byte and self._locks.is_locked(_merging_byte_now() - 1, 2)
 
     def take_bytes_by_others(self) -> i64:
         count, self._follower.bytes_followed = self._follower.bytes_followed, 0
@@ -157,14 +155,17 @@ class Leader(Coordinator):
             self._garbage.is_waiting or obsolete.needs_listing or obsolete.has_released_tables()
         )
         has_work = self.scheduler.has_job() or self._store.view.version.seek_victim is not None
-        if state == self._quiet_state and not (has_files or has_work or self._side_file.is_busy()):
+        if state == self._state_without_work and not (
+            has_files or has_work or self._side_file.is_busy()
+        ):
             return False
         # A process that is writing tables may be killed, and then they must be looked at again.
-        self._next_quiet_state = -1 if self._locks.is_locked(MERGING, MOST_FILES) else state
+        is_anyone_at_work = self._locks.is_locked(MERGING, CLAIMS + MOST_FILES - MERGING)
+        self._state_before_step = -1 if is_anyone_at_work else state
         return True
 
     def end_idle_step(self, has_more: bool) -> None:
-        self._quiet_state = -1 if has_more else self._next_quiet_state
+        self._state_without_work = -1 if has_more else self._state_before_step
 
     def run_as_only_load(self, action: Callable[[], _T]) -> _T:
         try:
@@ -173,11 +174,16 @@ class Leader(Coordinator):
         finally:
             self._locks.unlock(LOAD_LOCK)
 
-    def leave(self) -> bool:
-        """Of two that leave at once, at least one sees that the other has gone."""
+    def start_closing(self) -> None:
         self._is_leaving = True
         self._locks.unlock(WRITER)
+
+    def is_last_writer(self) -> bool:
+        """Of two that close at once, at least one sees that the other has gone."""
         return not self._locks.is_locked(WRITER)
+
+    def has_anyone_written(self) -> bool:
+        return self._store.view.memtable.sequence > self._follower.position.first_sequence
 
     def close(self) -> None:
         try:
@@ -194,6 +200,18 @@ class Leader(Coordinator):
                 self._is_closed = True
                 self._side_file.close()
 
+    def _show_merging(self) -> None:
+        """The byte moves on with the time, so a stopped process soon ceases to count as merging."""
+        old, new = self._merging_byte, 0
+        if self.scheduler.has_job() and not self._is_closed:
+            new = _merging_byte_now()
+        if new != old:
+            self._merging_byte = new
+            if new:
+                self._locks.share(new)
+            if old:
+                self._locks.unlock(old)
+
     def _check_open(self) -> None:
         if self._store.closed is not None:
             raise ClosedError(self._store.closed)
@@ -201,7 +219,7 @@ class Leader(Coordinator):
     def _while_waiting(self, since: float) -> None:
         if not self._is_leaving:
             self._check_open()
-        if self.may_give_up and time.perf_counter() > since + _PATIENCE:
+        if (self.may_give_up or self.is_exiting) and time.perf_counter() > since + _GIVE_UP_SECONDS:
             raise LockedError("another process is writing")
         self._follower.catch_up()  # so that little is left to do while the others wait
 
@@ -232,6 +250,10 @@ class Leader(Coordinator):
         )
         scheduler.is_torn = False
         self._attached_epoch = follower.state >> EPOCH_SHIFT
+
+
+def _merging_byte_now() -> int:
+    return MERGING + 1 + int(time.perf_counter() / _MERGING_PERIOD) % (1 << 39)
 
 
 def _has_only_new_runs(new: Version, old: Version) -> bool:

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import runpy
+import struct
 import subprocess
 import sys
 import types
@@ -156,3 +158,26 @@ def test_a_log_is_mapped_only_where_a_write_cannot_fail(monkeypatch, mount, defa
         fs.mounts, "_read_if_there", lambda path: mounts if "mountinfo" in path else defaults
     )
     assert fs.mounts.overwrites_in_place.__wrapped__(os.makedev(8, 1)) == is_mapped
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-in is built on Linux's locks")
+def test_macos_gets_its_own_commands_and_layout_for_byte_locks(tmp_path, monkeypatch):
+    def as_macos(fd, command, request):
+        start, length, _, kind, whence = struct.unpack("qqihh", request)
+        command = {90: fcntl.F_OFD_SETLK, 92: fcntl.F_OFD_GETLK}[command]
+        answer = real(fd, command, struct.pack("hhqqi4x", kind, whence, start, length, 0))
+        kind, whence, start, length, pid = struct.unpack("hhqqi4x", answer)
+        return struct.pack("qqihh", start, length, pid, kind, whence)
+
+    real = fcntl.fcntl
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "fcntl", as_macos)
+    system = runpy.run_path(fs.locking.lock_posix.__file__)
+    with open(tmp_path / "f", "w+") as one, open(tmp_path / "f", "r+") as other:
+        lock, unlock = system["prepare_calls"](one.fileno(), 1 << 57)
+        lock()
+        assert not system["try_lock_bytes"](other.fileno(), 1 << 57, 1, False)
+        assert system["are_bytes_locked"](other.fileno(), 1 << 56, 1 << 60)
+        unlock()
+        assert system["try_share"](one.fileno()) and system["try_share"](other.fileno())
+        assert not system["are_bytes_locked"](other.fileno(), 1, 1 << 60)

@@ -206,7 +206,7 @@ class Writer:
 
     def step_and_give_way(self, step: Callable[[], bool]) -> bool:
         """For steps between which other writers get in. A step takes the write lock itself."""
-        more = self._as_caller(step)
+        more = self._as_caller(step, False)
         self._give_way()
         return more
 
@@ -254,43 +254,45 @@ class Writer:
 
     def locked(self, action: Callable[[], _T]) -> _T:
         """Call it as the only writer, of all threads and all processes."""
-        return self._as_caller(partial(self._with_write_lock, action))
+        return self._as_caller(action, True)
 
-    def _as_caller(self, action: Callable[[], _T]) -> _T:
+    def _as_caller(self, action: Callable[[], _T], needs_write_lock: bool) -> _T:
         self.store.current_view()
         self._callers += 1
         try:
-            return self._holding(partial(self._if_still_open, action))
+            result: _T = self._mutex.run(self._if_still_open, action, needs_write_lock)
+            return result
         finally:
             self._callers -= 1
+            self.emit()
 
     def _holding(self, action: Callable[[], _T]) -> _T:
+        """Call it under the lock, even if the database is closed."""
         try:
-            return self._mutex.run(partial(self._then_unlock, action))
+            result: _T = self._mutex.run(self._then_unlock, action, False)
+            return result
         finally:
             self.emit()
 
     # The rest run under the lock.
 
-    def _then_unlock(self, action: Callable[[], _T]) -> _T:
+    def _if_still_open(self, action: Callable[[], _T], needs_write_lock: bool) -> _T:
+        """No nested function: compiled, that is a cycle, which would keep old tables alive."""
+        self.store.current_view()
+        return self._then_unlock(action, needs_write_lock)
+
+    def _then_unlock(self, action: Callable[[], _T], needs_write_lock: bool) -> _T:
         try:
+            if needs_write_lock:
+                self._coordinator.lock()
             return action()
         finally:
             self._coordinator.unlock()
             self._coordinator.release_claims()
 
-    def _with_write_lock(self, action: Callable[[], _T]) -> _T:
-        self._coordinator.lock()
-        return action()
-
     def _start_turn(self, turn: Turn) -> None:
         self._coordinator.keep_locked(turn, self.turns)
         self.scheduler.publish_if_behind()
-
-    def _if_still_open(self, action: Callable[[], _T]) -> _T:
-        """No nested function: compiled, that is a cycle, which would keep old tables alive."""
-        self.store.current_view()
-        return action()
 
     def _trim_log(self) -> None:
         self._coordinator.is_exiting = False

@@ -5,8 +5,8 @@ every other writer. They map one small side file, which holds the *published pos
 the MANIFEST and of the logs is valid.
 
 **A read** compares that position with the one it saw last, and applies the bytes in between
-(follower.py). It takes no lock. Published bytes never change, and a write is published before it
-returns, so a read sees every write that has returned.
+(follower.py). It never takes the write lock. Published bytes never change, and a write is published
+before it returns, so a read sees every write that has returned.
 
 **A write** takes the write lock, catches up, and sets the *busy* flag. It then runs the engine's
 ordinary write path, publishes the new position, clears the flag and unlocks (coordinator.py). A
@@ -20,8 +20,8 @@ old position meanwhile, which is safe because no file is removed until a positio
 been published.
 
 **A flush or compaction** is started and committed under the write lock, and merges without it. If
-another process has done the same work by then, the job is dropped. So no process ever has to wait
-for another's job: a writer that needs the work done does it.
+another process has done the same work by then, the job is dropped. So no process waits for
+another's merge: a writer that needs the work done does it.
 
 **A table is removed** by whichever writer finds it obsolete, unless a byte lock protects it: the
 *claim* of a process that is still writing it, or the *pin* of a snapshot or an iterator (pins.py).

@@ -1,6 +1,6 @@
 """A sharer's writing side: making it the database's only writer for a while.
 
-lock() sets the engine to the published position, as if this process had written all before it.
+lock() sets the engine to the published position, as if this process had made every earlier write.
 unlock() publishes where the engine has got to. If an error or Ctrl-C has left the engine half-way
 through something, nothing is published and the busy flag stays set, just as after a kill.
 """

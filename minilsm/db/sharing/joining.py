@@ -1,13 +1,13 @@
 """Opening a database with shared=True.
 
 Sharers join one at a time. The first resets the side file, because whatever it says is from an
-earlier group of sharers. The first that may write creates the database, or then recovers it, so
-that it meets any error at its opening. The others need no write lock to join, and so never wait for
-a transaction.
+earlier group of sharers. The first writable sharer creates or recovers the database, so that any
+error is raised when it opens. The others need no write lock to join, and so never wait for a
+transaction.
 
-Each member shows that it is there by a byte lock on the side file and another on LOCK. If the two
-disagree, one of those files has been replaced, and two groups would write without seeing each
-other.
+Each member shows that it is there by a byte lock on the side file and another on LOCK. If only one
+of the files shows other members, the other has been replaced. Joining is then refused, because two
+groups would write without seeing each other.
 """
 
 from __future__ import annotations

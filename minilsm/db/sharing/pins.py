@@ -2,9 +2,10 @@
 
 Every version has a *clock*, which is larger than the numbers of its tables and grows with each
 edit. A snapshot or an iterator pins its version by locking the byte of that clock. Say that table n
-is first seen to be obsolete at clock d. Only the versions with clocks between n and d can have it,
-so it may be removed once none of those bytes is locked. Until then d is kept in the side file, for
-whichever writer looks next. If d is lost, the present clock takes its place, which is safe.
+is first seen to be obsolete at clock d. Only the versions with clocks above n and below d can
+contain it, so it may be removed once none of those bytes is locked. Until then d is kept in the
+side file, for whichever writer looks next. If d is lost, the present clock takes its place, which
+is safe.
 
 A reader first locks the byte, and then checks that its version is still the current one. A writer
 first publishes a later version, and then looks for pins. So either the reader tries again, or the

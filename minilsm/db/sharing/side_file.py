@@ -6,9 +6,10 @@
     from word 3   two slots, each a Position and its checksum; the epoch's lowest bit chooses one
     after those   the obsolete tables that are pinned: a checksum, a count, and pairs (see pins.py)
 
-Only the holder of the write lock stores. It publishes a put by storing the state. It publishes
-anything else by filling the slot that is not in use, and then storing the state with the next
-epoch. Either way one store makes the change visible, so a kill cannot leave half of one.
+The first sharer resets these words while it is alone. After that, only the holder of the write lock
+changes them. It publishes a put by storing the state. It publishes anything else by filling the
+slot that is not in use, and then storing the state with the next epoch. Either way one store makes
+the change visible, so a kill cannot leave half of one.
 """
 
 from __future__ import annotations

@@ -45,10 +45,8 @@ def join(
     _require_support(directory)
     exists = check_presence(directory, options)
     lock = lock_directory(directory, options, exists, on_failure)
-    if exists and not fs.exists(
-        directory.shared
-    ):  # leave no side file in a database that we refuse
-        recover(directory, options)
+    if exists and not fs.exists(directory.shared):
+        recover(directory, options)  # only to leave no side file in a database that we refuse
     side_file = SideFile(directory.shared)
     on_failure.callback(side_file.close)
     deadline = time.monotonic() + max(options.lock_timeout, _JOINING_SECONDS)

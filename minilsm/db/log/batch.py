@@ -14,12 +14,19 @@ from librt.strings import BytesWriter, read_i64_le, read_u32_le, write_i64_le, w
 from mypy_extensions import i64, u32
 
 from minilsm.coding import read_sized, write_sized, write_varint
-from minilsm.errors import CorruptionError, RocksDBRecord
+from minilsm.errors import CorruptionError, RocksDBRecord, UnsupportedError
 from minilsm.keys import DELETE, MAX_SEQUENCE, PUT
 
 HEADER_SIZE: Final = 12
 _LARGE_VALUE: Final = 1 << 13
 _LAST_ROCKSDB_KIND: Final = 31  # theirs, and Pebble's, are merges, range deletions and the like
+
+
+def check_sequence(last: i64) -> None:
+    if last > MAX_SEQUENCE:
+        raise UnsupportedError(
+            "the database has used up its sequence numbers; export it, and import it into a new one"
+        )
 
 
 def write_header(out: BytesWriter, sequence: i64, count: u32) -> None:

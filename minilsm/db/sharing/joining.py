@@ -141,6 +141,8 @@ def _recover_now(writer: Writer, coordinator: SharedCoordinator, follower: Share
     except StorageError as error:
         if error.errno != errno.ENOSPC:
             raise
+        writer.scheduler.versions.messages.warning(f"the recovery is left for later: {error}")
+        writer.emit()
     finally:
         coordinator.may_give_up = False
         if follower.state == UNPUBLISHED:

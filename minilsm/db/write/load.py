@@ -26,13 +26,13 @@ from mypy_extensions import i64
 from minilsm import fs
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.job import SYNC_ASIDE, SYNC_NEVER, UNLIMITED, MergeJob, Output
-from minilsm.db.log.batch import Batch
+from minilsm.db.log.batch import Batch, check_sequence
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun
 from minilsm.db.write.turns import is_committing
-from minilsm.db.write.writer import Writer, check_sequence
+from minilsm.db.write.writer import Writer
 from minilsm.fairness import pause
 from minilsm.keys import MAX_SEQUENCE
 from minilsm.sorting import is_ascending

@@ -27,27 +27,19 @@ from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.job import UNLIMITED
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.compaction.shape import Shape
-from minilsm.db.log.batch import Batch, write_entry, write_header
+from minilsm.db.log.batch import Batch, check_sequence, write_entry, write_header
 from minilsm.db.log.records import LONG_RECORD
 from minilsm.db.read.store import Store
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.write.room import SHORT_STEP, Room
 from minilsm.db.write.turns import Queue, Turn, is_committing, must_wait, own_turn
-from minilsm.errors import ClosedError, Error, LockedError, StorageError, UnsupportedError
-from minilsm.keys import MAX_SEQUENCE
+from minilsm.errors import ClosedError, Error, LockedError, StorageError
 from minilsm.mutex import Mutex
 
 _T = TypeVar("_T")
 
 _GIVE_WAY_SECONDS: Final = 0.0002
 _SLOWDOWN_SECONDS: Final = 0.005
-
-
-def check_sequence(last: i64) -> None:
-    if last > MAX_SEQUENCE:
-        raise UnsupportedError(
-            "the database has used up its sequence numbers; export it, and import it into a new one"
-        )
 
 
 @final
@@ -344,11 +336,7 @@ class Writer:
             if settle and self.room.has_written:
                 coordinator.lock()
             elif settle and coordinator.is_last_writer():
-                coordinator.may_give_up = True
-                with suppress(LockedError, StorageError):  # it has no writes of its own to lose
-                    coordinator.lock()
-                    coordinator.may_give_up = False
-                    self.room.has_written = coordinator.has_anyone_written()
+                self._lock_to_close_for_others()
             if coordinator.is_locked:
                 self.room.replace_broken_log()
                 self.scheduler.start_closing()
@@ -356,6 +344,19 @@ class Writer:
                     self._settle()
         finally:
             self._release_files()
+
+    def _lock_to_close_for_others(self) -> None:
+        """This handle has no writes of its own to lose, so a failure is no error of its close()."""
+        coordinator = self._coordinator
+        coordinator.may_give_up = True
+        try:
+            coordinator.lock()
+            self.room.has_written = coordinator.has_anyone_written()
+        except LockedError:  # a new writer has come, and will close in its turn
+            pass
+        except StorageError as error:
+            self.scheduler.versions.messages.warning(f"the recovery is left for later: {error}")
+        coordinator.may_give_up = False
 
     def _settle(self) -> None:
         scheduler, coordinator = self.scheduler, self._coordinator

@@ -58,8 +58,10 @@ def test_in_opening_and_closing(path, no_helper, read_only):
     def attempt(count):
         events = interrupt_at(count)
         with suppress(KeyboardInterrupt):
-            share(path, read_only=read_only).close()
+            db = share(path, read_only=read_only)
+            db.close()
         sys.setprofile(None)
+        db = None  # only now, as a finalizer cannot pass Ctrl-C on
         minilsm.DB.open(path, lock_timeout=60).close()
         if open_files(path):  # the exception may be in a cycle with a log
             gc.collect()

@@ -25,7 +25,8 @@ def test_a_kill_before_each_step(tmp_path, company):
     assert result.returncode == 0, result.stderr
     steps = json.loads(result.stdout)
     print(sum(steps.values()), "kills")
-    assert {"write", "fsync", "replace", "unlink", "lock", "store"} <= set(steps)
+    rare = {"fsync", "replace", "unlink"} if stride == 1 else set()  # which a stride can miss
+    assert {"write", "lock", "store", *rare} <= set(steps)
 
 
 def test_a_killed_transaction_is_dropped_and_the_next_writer_goes_on(path):

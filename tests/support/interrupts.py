@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import traceback
 
 
 def interrupt_at(count):
@@ -12,7 +13,9 @@ def interrupt_at(count):
         if event in ("call", "c_return") and frame.f_globals["__name__"].startswith("minilsm."):
             names = frame.f_code.co_name, frame.f_back.f_code.co_name
             if "__del__" not in names and "<genexpr>" not in names and next(events) == count:
-                raise KeyboardInterrupt
+                # The collector may be closing another test's database, and cannot pass Ctrl-C on.
+                if all(it.f_code.co_name != "__del__" for it, _ in traceback.walk_stack(frame)):
+                    raise KeyboardInterrupt
 
     sys.setprofile(profile)
     return events

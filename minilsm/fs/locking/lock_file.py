@@ -34,8 +34,8 @@ QUEUE_ENDING = ".queue"  # of the file beside LOCK in which waiters line up, whi
 _MEMBER_BYTE = 1  # of LOCK; byte 0 is the one that keeps writers out
 
 _HELD = (
-    "is locked by another writer; wait for it with lock_timeout, open it read-only, or have every "
-    "process open it with shared=True"
+    "is locked by another writer; wait for it with lock_timeout, close that program, open it "
+    "read-only, or have every process open it with shared=True"
 )
 _HELD_HERE = (
     "is locked, because this process already has it open for writing; use that handle, close() it "

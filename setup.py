@@ -8,41 +8,19 @@ import sys
 import sysconfig
 import tempfile
 from collections.abc import Iterator
-from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 from setuptools import Distribution, Extension, setup
 from setuptools.command.build_py import build_py
 
+sys.path.insert(0, str(Path(__file__).parent / "tools"))
+
+from buildlib import PatchError
+from buildlib.assignments import store_before_release
+from buildlib.modules import compiled_files
+
 PURE = os.environ.get("MINILSM_PURE", "0") not in ("", "0")
-# Every module in these folders is compiled. The others run once a call, not once a key, and calls
-# into them (fs/ above all) are where a long compiled loop sees Ctrl-C.
-COMPILED_FOLDERS = "base cache table db db/* plyvel"
-INTERPRETED = (
-    "*/__*__.py",
-    "minilsm/db/rescue/*",
-    "minilsm/plyvel/db.py",
-    "minilsm/plyvel/_plyvel.py",
-    "*/errors.py",  # plain classes that users catch, subclass, pickle and inspect
-    "minilsm/db/options.py",  # compiled, mypyc's type errors would come before ours
-    "minilsm/db/dbm.py",
-    "minilsm/db/api/namespace.py",  # it inherits from MutableMapping
-    "*/destroy.py",
-    "*/priority.py",
-    "*/stats.py",
-    "*/explain.py",
-    "minilsm/db/lifecycle/helper.py",  # Python's own threads, weak references and exit
-    "minilsm/db/lifecycle/lifecycle.py",
-)
-
-
-def compiled_files() -> list[str]:
-    found = [
-        it for folder in COMPILED_FOLDERS.split() for it in Path("minilsm").glob(f"{folder}/*.py")
-    ]
-    paths = sorted(it.as_posix() for it in found)
-    return [it for it in paths if not any(fnmatch(it, pattern) for pattern in INTERPRETED)]
 
 
 def have_c_compiler() -> bool:
@@ -111,6 +89,10 @@ def extensions() -> list[Any]:
     modules = mypycify(paths, group_name="minilsm._engine")
     for source in modules[0].sources:
         restore_docstrings(paths, Path(source))
+        code = Path(source).read_text()
+        if (reordered := store_before_release(code)) == code:
+            raise PatchError("no field is released before it is assigned")
+        Path(source).write_text(reordered)
     return modules
 
 

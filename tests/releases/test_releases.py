@@ -13,11 +13,14 @@ from minilsm import DB, Comparator, CorruptionError
 from minilsm.cache import CacheStats
 from minilsm.db.read.explain import Step
 
-from releases.make import backwards, digest
+from releases.make import TYPED, backwards, digest, typed_namespace
 from support.stores import contents, only, python
 
+ARCHIVES = sorted(Path(__file__).parent.glob("*.tar.xz"))
+from_0_3 = pytest.mark.parametrize("release", ARCHIVES[2:], ids=lambda it: it.name, indirect=True)
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tar.xz")), ids=lambda it: it.name)
+
+@pytest.fixture(params=ARCHIVES, ids=lambda it: it.name)
 def release(request, tmp_path, monkeypatch):
     with tarfile.open(request.param) as tar:
         tar.extraction_filter = getattr(tarfile, "data_filter", None)
@@ -27,7 +30,7 @@ def release(request, tmp_path, monkeypatch):
 
 
 def test_closed_and_killed_databases_open_whole(release, caplog):
-    assert len(release) == 15
+    assert len(release) in (15, 18)  # shared databases are there from 0.3.0 on
     for name, expected in release.items():
         order = {"comparator": Comparator("backwards", backwards)} if "backwards" in name else {}
         assert minilsm.verify(name, **order).problems == ()
@@ -38,6 +41,28 @@ def test_closed_and_killed_databases_open_whole(release, caplog):
         assert digest(contents(name, **order).items()) == expected
         assert not list(Path(name).glob("*.sst"))
     assert caplog.text == ""
+
+
+@from_0_3
+@pytest.mark.parametrize("name", ["shared-closed", "shared-killed", "shared-checkpoint"])
+def test_shared_databases_are_shared_again_with_their_typed_keys(release, name):
+    with DB.open(name, shared=True) as one, DB.open(name, shared=True) as other:
+        assert digest(one.items()) == release[name]
+        for key_type, keys in TYPED.items():
+            expected = [(key, {"n": n}) for n, key in enumerate(keys)]
+            assert list(typed_namespace(other, key_type).items()) == expected
+            assert [(key, typed_namespace(other, key_type)[key]) for key in keys] == expected
+        one[b"new"] = b"value"
+        assert other[b"new"] == b"value"
+
+
+@from_0_3
+def test_a_pickled_sharer_and_its_typed_namespace_load(release):
+    db, namespace = pickle.loads(Path("sharer.pickle").read_bytes())
+    with db:
+        assert list(namespace) == TYPED[tuple]
+        namespace[3, "new"] = []
+        assert typed_namespace(db, tuple)[3, "new"] == []
 
 
 def test_a_missing_log_is_an_error(release):

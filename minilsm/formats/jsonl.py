@@ -107,7 +107,11 @@ def at_line(line: int, item: int = 0) -> Iterator[None]:
         raise ValueError(f"line {error.lineno}: not JSON ({_cause(error)}){advice}") from None
     except (ValueError, RecursionError) as error:
         where = f" (item {item} of the array)" if item else ""
-        raise ValueError(f"line {line}: {error}{where}") from None
+        raise ValueError(f"line {line}: {_reason(error)}{where}") from None
+
+
+def _reason(error: Exception) -> str:
+    return "the JSON is nested too deeply" if isinstance(error, RecursionError) else str(error)
 
 
 def _cause(error: json.JSONDecodeError) -> str:
@@ -129,7 +133,7 @@ def read_jsonl(lines: Iterable[str], hints: Hints, notices: Notices) -> Iterator
             cause = _cause(error)
             raise ValueError(f"line {number}: expected one JSON object a line ({cause})") from None
         except (ValueError, RecursionError) as error:
-            raise ValueError(f"line {number}: {error}") from None
+            raise ValueError(f"line {number}: {_reason(error)}") from None
         yield row
 
 

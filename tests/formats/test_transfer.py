@@ -93,7 +93,7 @@ GOOD = '{"key": "a", "value": "1"}\n'
         (GOOD + '{"key": "b", "value_base64": "!"}', 2, "base64"),
         (GOOD + '{"key": "\\ud800", "value": ""}', 2, "Unicode"),
         (GOOD + '{"key": "b", ', 2, "JSON"),
-        (GOOD + "[" * 100_000, 2, "recursion"),
+        (GOOD + "[" * 100_000, 2, "nested too deeply"),
         (GOOD + "[" + GOOD.strip() + "]", 2, "one JSON object a line"),
     ],
     ids=lambda it: repr(it)[:30],

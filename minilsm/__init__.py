@@ -42,6 +42,7 @@ __all__ = [
     "LockedError",
     "Namespace",
     "NotFoundError",
+    "RangeIterator",
     "ReadOnlyError",
     "Record",
     "Report",
@@ -64,7 +65,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from minilsm.base.keys import Comparator
-    from minilsm.db.api.cursors import Cursor
+    from minilsm.db.api.cursors import Cursor, RangeIterator
     from minilsm.db.api.namespace import Namespace
     from minilsm.db.api.snapshot import Snapshot
     from minilsm.db.api.stats import LevelStats, Stats, TableStats
@@ -88,7 +89,7 @@ else:
         for module, names in {
             "db.rescue.any_order": "read_items",
             "db.arguments": "MAX_BATCH_SIZE MAX_KEY_SIZE MAX_VALUE_SIZE",
-            "db.api.cursors": "Cursor",
+            "db.api.cursors": "Cursor RangeIterator",
             "db.db": "DB",
             "db.dbm": "open",
             "db.api.namespace": "Namespace _same",

@@ -1,6 +1,7 @@
 """Whether this copy of minilsm was compiled by mypyc or is interpreted."""
 
 import os
+import sys
 from typing import Final
 
 
@@ -9,6 +10,8 @@ def _probe() -> None:
 
 
 COMPILED: Final = not hasattr(_probe, "__code__")
+# A free-threaded Python has no GIL, on which compiled code relies. So it runs minilsm interpreted.
+FREE_THREADED: Final = "free-threading" in sys.version
 
 SLOWDOWN: Final = "7 to 34 times slower than compiled"
 _announced: Final[list[bool]] = []
@@ -28,7 +31,9 @@ def announce_if_interpreted() -> None:
         import logging
 
         advice = "reinstall it with a C compiler and Python's headers at hand"
-        if os.path.exists(os.path.join(os.path.dirname(package), "setup.py")):
+        if FREE_THREADED:
+            advice = "it cannot be compiled for a free-threaded Python; use one that has the GIL"
+        elif os.path.exists(os.path.join(os.path.dirname(package), "setup.py")):
             advice = f"it is the source in {package}; install it and run from another directory"
         logging.getLogger("minilsm.build").warning(
             f"this build of minilsm is interpreted, so {SLOWDOWN}: {advice}, "

@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mypy_extensions import mypyc_attr
 
 from minilsm.cache.priority import Priority
-from minilsm.cache.stats import CacheStats
+
+if TYPE_CHECKING:
+    from minilsm.cache.stats import CacheStats
 
 Deleter = Callable[[bytes, Any], object]
+
+
+def new_stats(**fields: Any) -> CacheStats:
+    """Import the class only now: `dataclasses` would add a fifth to a short program's start."""
+    from minilsm.cache.stats import CacheStats
+
+    return CacheStats(**fields)
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -75,7 +84,7 @@ class Cache:
 
     def stats(self) -> CacheStats:
         """Return the cache's counters. A subclass that keeps none reports zeros."""
-        return CacheStats()
+        return new_stats()
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -111,4 +120,4 @@ class SecondaryCache:
 
     def stats(self) -> CacheStats:
         """Return the tier's counters. A subclass that keeps none reports zeros."""
-        return CacheStats()
+        return new_stats()

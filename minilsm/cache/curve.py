@@ -99,9 +99,10 @@ class _Miniature:
         self._misses += 1
         if fill and charge != ABSENT and shard.admits(hash, charge):
             shard.add(shard.new_entry(b"", hash, True, charge), False, False)
-            too_few = shard.evictions > self._wanted and shard.entries * 4 < self._wanted
-            if shard.entries > 4 * self._wanted or (too_few and self.limit < _ALL_HASHES):
-                self.start(shard.usage // shard.entries if shard.entries else charge, now, 0)
+            entries = shard.entries  # read once, as another thread may change it
+            too_few = shard.evictions > self._wanted and entries * 4 < self._wanted
+            if entries > 4 * self._wanted or (too_few and self.limit < _ALL_HASHES):
+                self.start(shard.usage // entries if entries else charge, now, 0)
 
 
 @final

@@ -10,15 +10,17 @@ from __future__ import annotations
 import itertools
 import weakref
 from collections.abc import Callable
-from typing import Any, Final, final
+from typing import TYPE_CHECKING, Any, Final, final
 
 from mypy_extensions import i64
 
 from minilsm.base.mutex import CallbackSection
-from minilsm.cache.base import Cache, SecondaryCache
+from minilsm.cache.base import Cache, SecondaryCache, new_stats
 from minilsm.cache.sharded import InnerCache
-from minilsm.cache.stats import CacheStats
 from minilsm.errors import CacheFullError
+
+if TYPE_CHECKING:
+    from minilsm.cache.stats import CacheStats
 
 # Databases that share a cache must share its section, which is found by id(cache). The id cannot be
 # reused meanwhile, because whatever holds the section also holds the cache.
@@ -77,7 +79,7 @@ class _GuardedCache(InnerCache):
         return int(_call(self._section, next(self._spare_ids), self._cache.new_id))
 
     def stats(self) -> CacheStats:
-        stats: CacheStats = _call(self._section, CacheStats(), self._cache.stats)
+        stats: CacheStats = _call(self._section, new_stats(), self._cache.stats)
         return stats
 
     def _lookup(self, key: bytes) -> object:
@@ -105,5 +107,5 @@ class GuardedTier(SecondaryCache):
         _call(self._section, None, self._tier.prune)
 
     def stats(self) -> CacheStats:
-        stats: CacheStats = _call(self._section, CacheStats(), self._tier.stats)
+        stats: CacheStats = _call(self._section, new_stats(), self._tier.stats)
         return stats

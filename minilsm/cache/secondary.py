@@ -10,7 +10,7 @@ offered often, so it soon gets in.
 
 from __future__ import annotations
 
-from typing import Final, cast, final
+from typing import TYPE_CHECKING, Final, cast, final
 
 import snappy
 from mypy_extensions import i64
@@ -18,7 +18,9 @@ from mypy_extensions import i64
 from minilsm.cache.base import SecondaryCache
 from minilsm.cache.lru import LRUCache
 from minilsm.cache.sharded import ShardedCache, split_evenly
-from minilsm.cache.stats import CacheStats
+
+if TYPE_CHECKING:
+    from minilsm.cache.stats import CacheStats
 
 _ENTRY_OVERHEAD: Final = 320  # bytes of Python objects around each stored value
 _OFFERS_PER_BLOCK: Final = 8

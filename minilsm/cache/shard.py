@@ -15,7 +15,6 @@ counts in equal parts against all the shards.
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from typing import Any, Final, final
 
@@ -23,6 +22,7 @@ from librt.vecs import append, vec
 from mypy_extensions import i64
 
 from minilsm.base.build import COMPILED
+from minilsm.base.counter import Counter
 from minilsm.base.mutex import Mutex
 
 NOT_PINNED: Final = "the handle has been released"
@@ -76,7 +76,7 @@ class ShardGroup:
 
     def __init__(self, bits: i64) -> None:
         self.bits: Final = bits
-        self.spread: i64 = 0  # the charge of all spread entries
+        self.spread: Final = Counter()  # the charge of all spread entries
 
     def part(self, charge: i64) -> i64:
         """Each shard's part of a spread charge, rounded up."""
@@ -193,12 +193,14 @@ class Shard:
             try:
                 deleter(entry.key, value)
             except Exception:
+                import logging
+
                 logging.getLogger("minilsm").exception("the deleter of %r raised", entry.key)
 
     # For the policy, under the lock.
 
     def is_over(self) -> bool:
-        return self.usage - self.spread + self.group.part(self.group.spread) > self.capacity
+        return self.usage - self.spread + self.group.part(self.group.spread.value()) > self.capacity
 
     def weight(self, entry: Handle) -> i64:
         """What an entry counts for in this shard."""
@@ -211,14 +213,14 @@ class Shard:
         self.pinned_usage += entry.charge
         if entry.spread:
             self.spread += entry.charge
-            self.group.spread += entry.charge
+            self.group.spread.add(entry.charge)
 
     def free(self, entry: Handle) -> None:
         """Put a removed and unpinned entry on the dead list, and subtract its charge."""
         self.usage -= entry.charge
         if entry.spread:
             self.spread -= entry.charge
-            self.group.spread -= entry.charge
+            self.group.spread.add(-entry.charge)
         entry.next_dead = self._dead
         self._dead = entry
 

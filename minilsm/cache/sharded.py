@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any, Final
+from typing import TYPE_CHECKING, Any, Final
 
 from mypy_extensions import i64
 
 from minilsm.base.coding import hash32
-from minilsm.cache.base import Cache, Deleter
+from minilsm.cache.base import Cache, Deleter, new_stats
 from minilsm.cache.priority import Priority
 from minilsm.cache.shard import NOT_PINNED, Handle, Shard, ShardGroup
-from minilsm.cache.stats import CacheStats
 from minilsm.errors import CacheFullError
+
+if TYPE_CHECKING:
+    from minilsm.cache.stats import CacheStats
 
 MAX_CAPACITY: Final = 1 << 60
 MAX_CHARGE: Final = 1 << 48
@@ -134,7 +136,7 @@ class ShardedCache(InnerCache):
 
     def stats(self) -> CacheStats:
         shards = self._shards  # read without locks, so the counters may be of different moments
-        return CacheStats(
+        return new_stats(
             capacity=self._capacity,
             usage=sum([shard.usage for shard in shards]),
             pinned_usage=sum([shard.pinned_usage for shard in shards]),
@@ -200,7 +202,7 @@ class ShardedCache(InnerCache):
     def _shard(self, index: i64) -> Shard:
         shard = self._shards[index]
         if shard.mutex is not None and shard.is_abandoned():
-            self._group.spread -= shard.spread
+            self._group.spread.add(-shard.spread)
             shard = shard.resized(shard.capacity)
             shard.group = self._group
             self._shards[index] = shard

@@ -5,7 +5,7 @@ An evicted entry is *demoted* to the tier. A lookup that finds the entry there *
 
 from __future__ import annotations
 
-from typing import Any, Final, cast, final
+from typing import TYPE_CHECKING, Any, Final, cast, final
 
 import snappy
 from mypy_extensions import i64
@@ -18,7 +18,9 @@ from minilsm.cache.lru import LRUCache
 from minilsm.cache.secondary import CompressedSecondaryCache
 from minilsm.cache.shard import Handle, Shard
 from minilsm.cache.sharded import ShardedCache, split_evenly
-from minilsm.cache.stats import CacheStats
+
+if TYPE_CHECKING:
+    from minilsm.cache.stats import CacheStats
 
 
 def _may_demote(entry: Handle) -> bool:

@@ -107,7 +107,8 @@ class MemTable:
 
     def index(self, max_tag: i64 = _LAST_TAG) -> int:
         """Index the entries up to `max_tag`, and return how many keys are indexed."""
-        if self._indexed < len(self.tags) and self.tags[self._indexed] <= max_tag:
+        indexed = self._indexed  # read once, as another thread may raise it
+        if indexed < len(self.tags) and self.tags[indexed] <= max_tag:
             self._indexing.run(self._extend_index, len(self.tags), max_tag)
         return len(self._distinct)
 

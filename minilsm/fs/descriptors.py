@@ -12,13 +12,14 @@ import errno
 import os
 import sys
 import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from datetime import time, tzinfo
 from functools import partial
 from itertools import chain, islice
 from typing import Any, Protocol, TypeVar
 
+from minilsm.base.counter import Counter
 from minilsm.errors import StorageError
 
 if sys.platform == "win32":
@@ -77,12 +78,15 @@ def count_descriptor(owner: object, *callbacks: Callable[[Any], object]) -> obje
     return key
 
 
-def _untracked_object() -> object:
-    """A new object that can have weak references, and that the garbage collector does not track.
+class _Token(tzinfo):
+    """An object that only the end of its holder frees, and never the garbage collector.
 
-    The collector tracks every instance of a Python class. A code object is a builtin that will do.
+    The collector takes an object to be alive if something that it does not track refers to it. It
+    does not track a `datetime.time`, which is the one such builtin that can hold another object.
     """
-    return _untracked_object.__code__.replace()
+
+    def hidden_from_the_collector(self) -> object:
+        return time(tzinfo=self)
 
 
 class Descriptor:
@@ -94,8 +98,8 @@ class Descriptor:
 
     The file is closed by the callback of a weak reference. If the reference pointed to this object,
     the garbage collector would close the file before running the finalizer of an unclosed DB, which
-    still has to use its files. So the reference points to a token that the collector does not
-    track, and that is freed only after this object.
+    still has to use its files. So the reference points to a token that is hidden from the
+    collector, and that is freed only after this object.
 
     On Windows, `sharing` says what others may do with the file while it is open. By default they
     may do anything, except that they may not remove a file named CURRENT.
@@ -107,8 +111,9 @@ class Descriptor:
         if sys.platform == "win32":  # a handle comes first, and is closed if no descriptor took it
             handles: list[int] = []
             self._closing = islice(chain(self._closing, map(CloseHandle, handles)), 1)
-        self._token = _untracked_object()
-        self._key = count_descriptor(self._token, partial(next, self._closing))
+        token = _Token()  # type: ignore[abstract]
+        self._token = token.hidden_from_the_collector()
+        self._key = count_descriptor(token, partial(next, self._closing))
         try:
             if sys.platform == "win32":
                 with_room(lambda: sharing_windows.open_into(opened, handles, path, flags, sharing))
@@ -128,29 +133,32 @@ class Descriptor:
 
 class Pooled(Protocol):
     used: bool  # whether the file was read since shed() last passed over it
-    holds: int  # how many snapshots need the file kept open, as another process may delete it
+    holds: Counter  # the snapshots that need the file kept open, as another process may delete it
 
     def drop_descriptor(self) -> None:
         """Give up the descriptor, and leave both pools."""
 
 
 class Pool:
-    """Files that have a descriptor, in the order in which they are asked to give it up."""
+    """Files that have a descriptor, in the order in which they are asked to give it up.
+
+    Threads share a pool without a lock, so each step here is one operation on a dict or a list.
+    """
 
     def __init__(self, limit: int = sys.maxsize) -> None:
         self._limit = limit
-        self._files: OrderedDict[weakref.ref[Any], None] = OrderedDict()
-        self._forget = partial(self._files.pop, default=None)
+        self._files: dict[int, weakref.ref[Pooled]] = {}  # by id(), oldest first
+        self._round: list[int] = []  # the files that shed() has yet to ask in this round, reversed
 
     def make_room(self) -> None:
         while len(self._files) >= self._limit and self.shed():
             pass
 
     def add(self, file: Pooled) -> None:
-        self._files[weakref.ref(file, self._forget)] = None
+        self._files[id(file)] = weakref.ref(file, partial(self._files.pop, id(file)))
 
     def remove(self, file: Pooled) -> None:
-        self._files.pop(weakref.ref(file), None)
+        self._files.pop(id(file), None)
 
     def shed(self) -> bool:
         """Take the descriptor from one file. Return False if the pool is empty.
@@ -158,14 +166,9 @@ class Pool:
         As in the clock algorithm, files that are used or held are skipped, for up to two rounds.
         """
         patience = 2 * len(self._files)
-        while (ref := self._first()) is not None:
-            file: Pooled | None = ref()
-            if file is None:
-                self._forget(ref)
-            elif patience > 0 and (file.used or file.holds):
+        while (file := self._next_file()) is not None:
+            if patience > 0 and (file.used or file.holds.value()):
                 file.used, patience = False, patience - 1
-                with suppress(KeyError):  # another thread has just shed the file
-                    self._files.move_to_end(ref)
             else:
                 file.drop_descriptor()
                 return True
@@ -174,10 +177,19 @@ class Pool:
     def shed_half(self) -> bool:
         return sum(self.shed() for _ in range((len(self._files) + 1) // 2)) > 0
 
-    def _first(self) -> weakref.ref[Any] | None:
-        for ref in self._files:  # unlike next(iter()), with no gap for another thread
-            return ref
-        return None
+    def _next_file(self) -> Pooled | None:
+        while True:
+            try:
+                ref = self._files.get(self._round.pop())
+            except IndexError:
+                # The collector clears a reference before its callback removes it from the pool.
+                alive = [key for key, it in self._files.copy().items() if it() is not None]
+                if not alive:
+                    return None
+                self._round = alive[::-1]
+            else:
+                if ref is not None and (file := ref()) is not None:
+                    return file
 
 
 all_files_pool = Pool()  # the files of all databases in this process

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 
+from minilsm.base.counter import Counter
 from minilsm.base.mutex import Mutex
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import Descriptor, Pool, all_files_pool, as_storage_error
@@ -171,7 +172,7 @@ class PooledFile(ReadFile):
         gone: Callable[[], Exception],
         is_same: Callable[[int, int], bool] | None = None,
     ) -> None:
-        self.holds = 0
+        self.holds = Counter()
         self.mapping: mmap.mmap | None = None  # a MappedFile has this in place of a descriptor
         self._pool = pool
         self._gone = gone
@@ -195,8 +196,8 @@ class PooledFile(ReadFile):
         self.descriptor = self.mapping = None
 
     def hold(self) -> None:
-        """Open the file, and have the pools shed it last. To undo this, decrement `holds`."""
-        self.holds += 1
+        """Open the file, and have the pools shed it last. To undo this, add -1 to `holds`."""
+        self.holds.add(1)
         if self.descriptor is None and self.mapping is None:
             self._reopen()
 

@@ -43,5 +43,6 @@ def install() -> None:
     publish(*_CLASSES, home="plyvel._plyvel")
 
 
-publish(*map(globals().get, __all__), home=__name__)
+# Unlike globals(), getattr() resolves a lazy import.
+publish(*[getattr(sys.modules[__name__], it) for it in __all__], home=__name__)
 publish(*DB.__mro__[1:-1], *_CLASSES, home=__name__)  # DB's base classes too, for help()

@@ -21,6 +21,7 @@ from typing import Any, Final
 import cramjam
 from mypy_extensions import i64
 
+from minilsm.base.build import FREE_THREADED
 from minilsm.base.coding import read_varint
 from minilsm.errors import CorruptionError, UnsupportedError
 
@@ -52,6 +53,8 @@ _snappy: Final[Callable[[bytes], Any]] = cramjam.snappy.compress_raw
 _unsnappy: Final[Callable[[bytes], Any]] = cramjam.snappy.decompress_raw
 _concat: Final[Callable[..., Any]] = operator.concat  # b"" + buffer is quicker than bytes(buffer)
 
+_Buffer = bytearray | memoryview
+
 
 def compress(contents: bytes, codec: str) -> bytes | None:
     """Return the compressed block, or None if `codec` does not save over an eighth of the size."""
@@ -71,12 +74,16 @@ def compress(contents: bytes, codec: str) -> bytes | None:
     return packed if len(packed) < size - size // 8 else None
 
 
-def _zstd_into(contents: bytes, out: memoryview) -> Any:
+def _zstd_into(contents: bytes, out: _Buffer) -> Any:
     return cramjam.zstd.compress_into(contents, out, 1)
 
 
-def _via_buffer(convert: Callable[[bytes, memoryview], Any], source: bytes, room: int) -> bytes:
+def _via_buffer(convert: Callable[[bytes, _Buffer], Any], source: bytes, room: int) -> bytes:
     """Return what `convert` writes into a new buffer of `room` bytes."""
+    if FREE_THREADED:  # where cramjam refuses to write into a memoryview
+        buffer = bytearray(room)
+        size = convert(source, buffer)
+        return memoryview(buffer)[:size].tobytes()
     out = io.BytesIO(bytes(room))  # a BytesIO hands its bytes over without a copy
     out.truncate(convert(source, out.getbuffer()))
     return out.getvalue()

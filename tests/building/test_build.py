@@ -1,8 +1,8 @@
+import ast
 import inspect
 import os
 import pydoc
 import re
-import runpy
 
 import pytest
 
@@ -12,6 +12,7 @@ import minilsm.db.api.transaction
 import minilsm.plyvel
 from minilsm.db.write import writer
 
+from buildlib.docstrings import definitions
 from support.stores import REPOSITORY, python, run_script
 
 
@@ -32,14 +33,13 @@ def test_help_shows_real_docstrings():
 
 
 def test_every_class_and_method_has_the_docstring_of_its_own_source():
-    docstrings = runpy.run_path(REPOSITORY / "setup.py")["class_docstrings"]
     for module in (minilsm.db.api.write_batch, minilsm.plyvel.batch, minilsm.db.api.transaction):
         source = REPOSITORY.joinpath(*module.__name__.split(".")).with_suffix(".py")
-        for name, expected in dict(docstrings(source)).items():
+        for name, node in dict(definitions(source)).items():
             owner, _, method = name.partition("___")
             if not (method.startswith("_") or owner.startswith("_")):
                 it = getattr(getattr(module, owner), method) if method else getattr(module, owner)
-                assert inspect.cleandoc(it.__doc__ or "") == (expected or ""), name
+                assert inspect.cleandoc(it.__doc__ or "") == (ast.get_docstring(node) or ""), name
 
 
 @pytest.mark.parametrize("module", [minilsm, minilsm.cache, minilsm.plyvel])
@@ -56,12 +56,46 @@ def test_methods_are_published_with_their_class():
     assert minilsm.Namespace.get.__module__ == "minilsm"
 
 
-def test_the_docstring_patch_fails_the_build_if_it_matches_nothing(tmp_path):
-    pytest.importorskip("setuptools")
-    (tmp_path / "engine.c").write_text("int unexpected;")
-    restore = runpy.run_path(REPOSITORY / "setup.py")["restore_docstrings"]
-    with pytest.raises(RuntimeError, match="nothing"):
-        restore([], tmp_path / "engine.c")
+@pytest.mark.parametrize("module", [minilsm, minilsm.cache, minilsm.plyvel])
+def test_every_public_method_has_a_signature(module):
+    classes = [it for name in module.__all__ if isinstance(it := getattr(module, name), type)]
+    methods = [
+        method
+        for kind in classes
+        for base in kind.__mro__
+        if base.__module__.startswith("minilsm")
+        for name in vars(base)
+        if not name.startswith("_") and callable(method := getattr(base, name))
+    ]
+    assert len(methods) > 10
+    for method in methods:
+        inspect.signature(method)  # which raises if there is none
+
+
+def test_a_signature_names_parameters_whose_defaults_are_not_literals(db):
+    assert list(inspect.signature(db.namespace).parameters) == ["prefix", "codec", "key_type"]
+    assert list(inspect.signature(db.pop).parameters) == ["key", "default"]
+
+
+def test_the_iterator_that_signatures_name_can_be_imported(db):
+    assert type(db.keys()) is minilsm.RangeIterator
+    assert minilsm.RangeIterator[bytes]
+
+
+def test_a_get_imports_none_of_the_slow_modules(path):
+    script = (
+        "import sys; before = set(sys.modules); import minilsm\n"
+        "with minilsm.open(sys.argv[1]) as db: db[b'k'] = b'v'; db.flush(); db[b'k']\n"
+        "print({'logging', 'dataclasses', 'inspect', 'click'} & set(sys.modules) - before)"
+    )
+    assert run_script(script, path) == "set()\n"
+
+
+def test_a_warning_is_shown_whether_or_not_the_program_has_imported_logging(tmp_path):
+    program = "import sys, minilsm; minilsm.open(sys.argv[1]).close()"
+    for number, start in enumerate(["", "import logging; "]):
+        result = python("-c", start + program, tmp_path / f"{number}.indexeddb.leveldb", text=True)
+        assert result.stderr.count("Chromium will reject it") == 1
 
 
 def test_help_does_not_import_the_engine():

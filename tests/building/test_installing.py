@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import minilsm
+from minilsm.base.build import FREE_THREADED
 
 from support.stores import child_environment, python
 
@@ -24,9 +25,9 @@ def test_an_interpreted_build_says_so_once_unless_it_was_asked_for(tmp_path):
     shutil.copytree(Path(minilsm.__file__).parent, tmp_path / "minilsm", ignore=left_out)
     assert said("-c", OPEN_TWICE) == said("-m", "minilsm", "--version") == 1
     assert said("-c", OPEN_TWICE, pure="1") == 0
-    assert said("-c", OPEN_TWICE, words="C compiler") == 1
+    assert said("-c", OPEN_TWICE, words="free-threaded" if FREE_THREADED else "C compiler") == 1
     (tmp_path / "setup.py").touch()
-    assert said("-c", OPEN_TWICE, words="another directory") == 1
+    assert said("-c", OPEN_TWICE, words="another directory") == (not FREE_THREADED)
     (tmp_path / "minilsm/pure").touch()
     assert said("-c", OPEN_TWICE) == 0
 

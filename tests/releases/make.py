@@ -18,7 +18,6 @@ import minilsm
 
 SMALL = {"write_buffer_size": 4096, "max_file_size": 2048, "block_size": 256}
 
-RELEASE = tuple(map(int, minilsm.__version__.split(".")))
 # The contents of typed namespaces, each in the order of its keys.
 TYPED = {
     int: [-(2**70), -300, -1, 0, 7, 255, 256, 2**64],
@@ -97,7 +96,7 @@ def main(archive):
         for codec in ("snappy", "zstd", "zlib", "none"):
             digests |= write(top, codec, compression=codec)
         digests |= write(top, "backwards", comparator=minilsm.Comparator("backwards", backwards))
-        if RELEASE >= (0, 3):
+        if minilsm.__version__ not in ("0.1.0", "0.2.0"):
             digests |= write_shared(top)
         (top / "digests.json").write_text(json.dumps(digests))
         write_pickles(top)

@@ -7,10 +7,10 @@ idle. In a shared database the helper also closes the files that other processes
 
 from __future__ import annotations
 
-import logging
 import threading
 from contextlib import suppress
 
+from minilsm.base.logs import ERROR, log_message
 from minilsm.db.read.store import Store
 from minilsm.db.write.writer import Writer
 
@@ -19,8 +19,6 @@ _POLL_SECONDS = 0.5  # between checks for work, once the helper has found none
 _READING_SECONDS = 0.02  # between steps, while gets compete for the GIL
 _RETRY_SECONDS = 10.0
 _JOIN_SECONDS = 2.0
-
-_log = logging.getLogger("minilsm")
 
 
 class Helper:
@@ -65,7 +63,7 @@ class Helper:
                 pause = _POLL_SECONDS if self._writer is None else self._step(self._writer)
             except Exception as error:  # a writer that steps the same job gets the error too
                 if not self._stopping:
-                    _log.error("a background flush or compaction failed: %s", str(error))
+                    log_message(ERROR, f"a background flush or compaction failed: {error}")
                 pause = _RETRY_SECONDS
             if self._writer is not None:
                 self._paid_steps = self._writer.housekeeper.paid_steps

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import _thread
 import atexit
-import logging
 import os
 import sys
 import threading
@@ -16,6 +15,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 
+from minilsm.base.logs import ERROR, log_message
 from minilsm.base.mutex import AbandonedError, CallbackSection, Mutex, inside_any_section
 from minilsm.db.lifecycle.helper import Helper
 from minilsm.db.read.store import Store
@@ -24,7 +24,6 @@ from minilsm.errors import Error
 
 _WAIT_SECONDS = 2.0
 
-_log = logging.getLogger("minilsm")
 _lifecycles: set[weakref.ref[Lifecycle]] = set()
 # Databases that are still to be closed because no thread could be started to close them, each with
 # whether to settle. Any process can run out of threads, and Python 3.12.0 to 3.12.2 start none
@@ -111,7 +110,7 @@ class Lifecycle:
         try:
             self._shut_down(settle)
         except Exception as error:
-            _log.error("closing %s failed: %s", self._store.directory.path, str(error))
+            log_message(ERROR, f"closing {self._store.directory.path} failed: {error}")
 
     def before_exit(self) -> None:
         """Finalizers and other exit handlers may still write, so the database stays open."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 from contextlib import ExitStack
 
 from minilsm import fs
 from minilsm.base.indexeddb import is_named_as_indexeddb
+from minilsm.base.logs import WARNING, log_message
 from minilsm.db.compaction.merge_job import UNLIMITED
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.filenames import TABLE, Directory, Numbered
@@ -105,10 +105,10 @@ def create(directory: Directory, options: Options) -> None:
     note = Note(codec=options.codec or SNAPPY)
     install_version(directory, Version(options.order, [], 0, 0), number, note)
     if options.order.bytewise and is_named_as_indexeddb(directory.path):
-        logging.getLogger("minilsm").warning(
-            "the new database %s is in the bytewise order, so Chromium will reject it; for an "
-            "IndexedDB, write to a copy of one that Chromium made",
-            directory.path,
+        log_message(
+            WARNING,
+            f"the new database {directory.path} is in the bytewise order, so Chromium will reject "
+            "it; for an IndexedDB, write to a copy of one that Chromium made",
         )
 
 

@@ -7,13 +7,13 @@ always a prefix of the history. Another process may be writing all the while.
 
 from __future__ import annotations
 
-import logging
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.base.keys import Order
+from minilsm.base.logs import WARNING, log_message
 from minilsm.cache.tiered import ShardedLRUCache
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.capture import Capture
@@ -73,7 +73,7 @@ class Replay:
 
     def warn(self) -> None:
         for warning in self.warnings:
-            logging.getLogger("minilsm").warning("%s", warning)
+            log_message(WARNING, warning)
 
     def _replay(
         self, file: fs.ReadFile, reader: LogReader, known_size: int, is_first: bool

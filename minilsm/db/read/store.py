@@ -59,7 +59,7 @@ class SnapshotState(Resource):
                 handle = self.handles.pop()
             except IndexError:
                 return
-            self.tables.table(handle).file.holds -= 1
+            self.tables.table(handle).file.holds.add(-1)
             self.tables.release(handle)
 
 

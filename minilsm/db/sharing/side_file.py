@@ -116,7 +116,7 @@ class SideFile:
             epoch = state >> EPOCH_SHIFT
             if epoch == UNPUBLISHED:
                 return state, NOWHERE
-            numbers: list[int] = self._words[_slot_of(epoch) :][:_SLOT_WORDS].tolist()
+            numbers = self._read_words(_slot_of(epoch), _SLOT_WORDS)
             if numbers.pop() == _checksum(epoch, numbers):
                 return state, Position._make(numbers)
             if epoch != last_epoch:
@@ -145,7 +145,7 @@ class SideFile:
     def pinned_tables(self) -> dict[int, int]:
         """Return what note_pinned_tables() last wrote, or {} if a kill cut that call short."""
         count = min(max(self._words[_PINNED + 1], 0), _MOST_PINNED)
-        numbers: list[int] = self._words[_PINNED + 2 :][: 2 * count].tolist()
+        numbers = self._read_words(_PINNED + 2, 2 * count)
         if self._words[_PINNED] != _checksum(count, numbers):
             return {}
         return dict(zip(numbers[::2], numbers[1::2], strict=True))
@@ -159,8 +159,13 @@ class SideFile:
 
     def close(self) -> None:
         """Swap in a private copy of the words, for any thread that is still reading them."""
-        self._words = array("q", self._words[:_PINNED].tolist())
+        self._words = array("q", self._read_words(0, _PINNED))
         self.locks.close()
+
+    def _read_words(self, start: int, count: int) -> list[int]:
+        """Without a GIL, two threads may not slice one memoryview, so this reads word by word."""
+        words = self._words
+        return [words[it] for it in range(start, start + count)]
 
 
 def _signature(inode: int) -> int:

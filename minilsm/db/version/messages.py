@@ -4,9 +4,7 @@ A logging handler has a lock of its own and may write to the database, so callin
 earlier could deadlock.
 """
 
-import logging
-
-_logger = logging.getLogger("minilsm")
+from minilsm.base.logs import ERROR, INFO, WARNING, log_message
 
 
 class Messages:
@@ -15,13 +13,13 @@ class Messages:
         self._messages: list[tuple[int, str]] = []
 
     def info(self, message: str) -> None:
-        self._messages.append((logging.INFO, message))
+        self._messages.append((INFO, message))
 
     def warning(self, message: str) -> None:
-        self._messages.append((logging.WARNING, message))
+        self._messages.append((WARNING, message))
 
     def error(self, message: str) -> None:
-        self._messages.append((logging.ERROR, message))
+        self._messages.append((ERROR, message))
 
     def emit(self) -> None:
         while self._messages:
@@ -29,4 +27,4 @@ class Messages:
                 level, message = self._messages.pop(0)
             except IndexError:  # another thread was quicker
                 return
-            _logger.log(level, "%s: %s", self._path, message)
+            log_message(level, f"{self._path}: {message}")

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections import deque
 from typing import Final
 
 from minilsm import fs
+from minilsm.base.logs import WARNING, log_message
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
 from minilsm.errors import NotFoundError, StorageError
@@ -43,7 +43,7 @@ def check_before_creating(directory: Directory) -> None:
             f"there is no database at {directory.path}, and none was created, as it is "
             f"Chromium's or Minecraft's directory{mention}"
         )
-    logging.getLogger("minilsm").warning("creating a database at %s%s", directory.path, mention)
+    log_message(WARNING, f"creating a database at {directory.path}{mention}")
 
 
 def _mention(directory: Directory) -> str:

@@ -24,9 +24,8 @@ from functools import partial
 from threading import get_ident
 from typing import Final, TypeVar, final
 
-from mypy_extensions import i64
-
 from minilsm import fs
+from minilsm.base.counter import Counter
 from minilsm.base.mutex import Mutex
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.merge_job import UNLIMITED
@@ -59,7 +58,7 @@ class Writer:
         self._coordinator: Final = scheduler.coordinator
         self._mutex: Final = Mutex()  # guards the scheduler and the fields below
         self._pace: Final = self.housekeeper.pace
-        self._callers: i64 = 0  # threads that hold or await the mutex, not counting the helper
+        self._callers: Final = Counter()  # threads that hold or await the mutex, but not the helper
         self._closed = False
         self._is_helper_dismissed = False  # by the program's exit
 
@@ -79,7 +78,7 @@ class Writer:
         """Write and return True, or return False if the write must wait its turn (see turns.py)."""
         mutex, scheduler, is_shared = self._mutex, self.scheduler, self._coordinator.is_shared
         thread = mutex.enter()  # Mutex.run() is inlined here, as the call adds 14% to a put
-        self._callers += 1
+        self._callers.add(1)
         may_have_messages = False
         with mutex.lock:
             try:
@@ -127,7 +126,7 @@ class Writer:
                         self._coordinator.unlock()
                 finally:
                     mutex.holder = 0
-                    self._callers -= 1
+                    self._callers.add(-1)
         if sync and not is_shared:
             log.sync(size)
         if may_have_messages:
@@ -229,7 +228,7 @@ class Writer:
 
         The mutex is not fair, so without the sleep this thread would take it again at once.
         """
-        if self._callers > 0 or self.scheduler.awaits_disk:
+        if self._callers.value() > 0 or self.scheduler.awaits_disk:
             time.sleep(_GIVE_WAY_SECONDS)
 
     def release_tables(self, numbers: list[int]) -> None:
@@ -285,12 +284,12 @@ class Writer:
     def _under_mutex_if_open(self, action: Callable[[], _T], needs_write_lock: bool) -> _T:
         """Call `action` under the writer's mutex, counted in `_callers`. Raise if closed."""
         self.store.current_view()
-        self._callers += 1
+        self._callers.add(1)
         try:
             result: _T = self._mutex.run(self._check_open_and_call, action, needs_write_lock)
             return result
         finally:
-            self._callers -= 1
+            self._callers.add(-1)
             self.emit_messages()
 
     def _under_mutex(self, action: Callable[[], _T]) -> _T:

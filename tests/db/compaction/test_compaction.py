@@ -209,7 +209,7 @@ def test_every_step_gives_way_while_a_write_is_waiting(db, monkeypatch):
     """The lock is not fair, so a write that misses one pause must get the next."""
     writer, pauses = db._writer, []
     monkeypatch.setattr(time, "sleep", pauses.append)
-    writer._callers += 1  # as for a thread that is slow to wake up
+    writer._callers.add(1)  # as for a thread that is slow to wake up
     for _ in range(3):
         writer.step_and_give_way(bool)
     assert len(pauses) >= 3

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("no_helper")
 
 def mapped(path):
     if sys.platform != "linux":  # where the system does not list them, the pool is believed
-        files = [it() for it in all_files_pool._files]
+        files = [it() for it in all_files_pool._files.values()]
         names = [it.path for it in files if it.mapping and it.path.startswith(str(path))]
         return [it if os.path.exists(it) else f"{it} (deleted)" for it in names]
     with open("/proc/self/maps") as maps:

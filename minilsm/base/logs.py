@@ -1,0 +1,23 @@
+"""Logging to the logger "minilsm", without the time that importing `logging` takes."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import suppress
+from typing import Final
+
+# The levels of `logging`.
+INFO: Final = 20
+WARNING: Final = 30
+ERROR: Final = 40
+
+
+def log_message(level: int, message: str) -> None:
+    """Until a program imports `logging` it has no handlers, so this does as `logging` would."""
+    if "logging" in sys.modules:
+        import logging
+
+        logging.getLogger("minilsm").log(level, "%s", message)
+    elif level >= WARNING and sys.stderr is not None:
+        with suppress(OSError, ValueError):  # the latter if stderr is closed
+            print(message, file=sys.stderr, flush=True)

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -20,6 +21,10 @@ def pytest_configure():
     in_memory = sys.platform == "linux" and os.access("/dev/shm", os.W_OK)
     if in_memory and shutil.disk_usage("/dev/shm").free > 4 << 30:
         os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/dev/shm")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no garbage collection in a test has to walk the modules of all tests
 
 
 def pytest_report_header():

@@ -61,6 +61,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 @needs_bash
 @pages_with("console")
+@pytest.mark.sweep
 def test_shell_examples(page, tmp_path):
     check_shell_examples(page, tmp_path)
 

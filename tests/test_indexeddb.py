@@ -53,12 +53,14 @@ def order_named_in(path):
     return next(minilsm.dump(only(path, "MANIFEST-*")))["comparator"]
 
 
+@pytest.mark.sweep
 def test_every_kind_of_key_has_its_place():
     for before, after in itertools.combinations(KEYS, 2):
         assert INDEXEDDB.compare(before, after) < 0 < INDEXEDDB.compare(after, before)
     assert INDEXEDDB.equal(INDEX + number(1) + b"\1", INDEX + number(1) + b"\2")
 
 
+@pytest.mark.sweep
 def test_a_mangled_key_is_placed_consistently_or_refused():
     rng, placed = random.Random(0), 0
     for _ in range(300):
@@ -76,6 +78,7 @@ def test_a_mangled_key_is_placed_consistently_or_refused():
 
 
 @where_stored
+@pytest.mark.sweep
 def test_reading_needs_no_comparator(path, tmp_path, tables):
     indexeddb.write(path, tables)
     records = [it for it in KEYS if it.startswith(RECORDS)]
@@ -231,6 +234,7 @@ def test_a_lookup_beside_keys_of_a_new_type_is_right_or_refused(path):
 
 @where_stored
 @pytest.mark.parametrize("harm", ["lost", "emptied", "name garbled", "checksum garbled"])
+@pytest.mark.sweep
 def test_repair_and_verify_work_out_that_it_is_an_indexeddb(path, tables, harm):
     indexeddb.write(path, tables)
     manifest = only(path, "MANIFEST-*")

@@ -192,6 +192,8 @@ def test_wrong_arguments(make):
 
 
 @pytest.mark.parametrize("capacity", [20, 600])
+@pytest.mark.sweep
+@pytest.mark.interpreted
 def test_eight_threads_and_every_deleter_runs_exactly_once(make, capacity):
     cache, deleted = make(capacity), Deleted()
 

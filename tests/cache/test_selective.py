@@ -52,6 +52,7 @@ WORKLOADS = {
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
+@pytest.mark.sweep
 def test_it_is_never_far_below_lru(name):
     numbers = WORKLOADS[name](random.Random(0))
     exact = hit_ratio(ShardedLRUCache(CAPACITY, 0), numbers)
@@ -67,12 +68,14 @@ def test_it_is_never_far_below_lru(name):
     ],
     ids=["zipf", "loop", "a loop that outgrows the cache"],
 )
+@pytest.mark.sweep
 def test_it_is_well_above_lru_where_recency_misleads(workload):
     numbers = workload(random.Random(0))
     exact = hit_ratio(ShardedLRUCache(CAPACITY, 0), numbers)
     assert hit_ratio(SelectiveCache(CAPACITY), numbers) > exact + 0.05
 
 
+@pytest.mark.sweep
 def test_large_blocks_that_pass_through_do_not_make_it_forget_a_loss():
     def ratio(cache):
         for cycle in range(40):
@@ -87,6 +90,7 @@ def test_large_blocks_that_pass_through_do_not_make_it_forget_a_loss():
 
 
 @pytest.mark.parametrize("blocks", [2100, 2200, 2500, 3000])
+@pytest.mark.sweep
 def test_its_curve_is_right_for_a_loop_a_little_larger_than_the_cache(blocks):
     curve = Curve(SelectiveLRU(0), 1900, 128)
     for i in range(200_000):

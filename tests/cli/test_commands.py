@@ -216,6 +216,7 @@ def on_terminal(*args):
         os.close(ours), os.close(theirs)
 
 
+@pytest.mark.sweep
 def test_a_terminal_gets_progress_bars_and_no_control_characters(tmp_path, path):
     cli("put", path, "k", "\x1b[2J\x9b")
     for name, *rest in (["get", "k"], ["export"], ["export", "--format=csv"]):

@@ -23,6 +23,7 @@ class Counting:
 
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("flushed", [False, True])
+@pytest.mark.sweep
 def test_popping_a_queue_does_not_walk_past_what_was_popped(tmp_path, reverse, flushed):
     def comparisons_per_pop(count):
         counting = Counting()

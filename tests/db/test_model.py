@@ -14,6 +14,8 @@ from minilsm.cache import CompressedSecondaryCache, HyperClockCache, S3FIFOCache
 from support.plain_cache import PlainCache, PlainTier
 from support.stores import TINY, only_compiled, open_files
 
+pytestmark = pytest.mark.sweep
+
 BACKWARDS = Comparator("backwards", lambda a, b: (a < b) - (a > b))
 SHARED_ROWS = S3FIFOCache(1 << 20)  # by every opening of every history
 TYPED_KEYS = {  # each with the bytes that are stored for it
@@ -245,7 +247,7 @@ class History:
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=[pytest.mark.sweep, only_compiled])])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=only_compiled)])
 def test_a_random_history_agrees_with_a_dict(path, disk, small_scale, variant, seed):
     history = History(path, seed, VARIANTS[variant]())
     history.run(4000)
@@ -300,6 +302,7 @@ def test_it_agrees_through_several_shared_handles(path, monkeypatch, request, va
     assert minilsm.verify(path, comparator=history.options.get("comparator")).problems == ()
 
 
+@pytest.mark.interpreted
 def test_it_agrees_with_the_helper_thread_stepping_too(path, monkeypatch):
     monkeypatch.setattr("minilsm.db.lifecycle.helper._IDLE_SECONDS", 0.0005)
     monkeypatch.setattr("minilsm.db.lifecycle.helper._POLL_SECONDS", 0.0005)

@@ -88,6 +88,7 @@ class Worker:
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.interpreted
 def test_each_thread_reads_what_it_wrote_and_the_sums_hold(path, variant, caplog):
     options = {**SMALL, **VARIANTS[variant]()}
     with minilsm.open(path, **options) as db:

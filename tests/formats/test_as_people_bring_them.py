@@ -154,6 +154,7 @@ def test_an_export_to_a_foreign_ending_is_refused(db, path, tmp_path, ending):
 
 @pytest.mark.parametrize("form", ["csv", "jsonl", "json"])
 @pytest.mark.parametrize("packer", PACKERS)
+@pytest.mark.sweep
 def test_compressed_files_go_both_ways(bring, tmp_path, form, packer):
     model, name = {f"k{i}": f"é {i}" for i in range(3000)}, f"out.{form}.{packer}"
     with DB.open(tmp_path / "source") as db:

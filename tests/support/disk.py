@@ -77,19 +77,19 @@ class Disk:
         self._open = {}  # descriptor -> node
 
     def __getattr__(self, name):
-        real = getattr(os, name)
-        if name not in _BY_PATH + _BY_DESCRIPTOR:
-            return real
+        if name not in _BY_PATH and name not in _BY_DESCRIPTOR:
+            return getattr(os, name)
 
         def call(target, *args):
             ours = target in self._open if name in _BY_DESCRIPTOR else self._is_ours(target)
             if ours:
                 self._step(name)
-            result = real(target, *args)
+            result = getattr(os, name)(target, *args)
             if ours and name in ("mkdir", "unlink", "replace", "link", "rmdir"):
                 self._renamed(name, target, *args)
             return result
 
+        setattr(self, name, call)  # so that it is made only once
         return call
 
     def open(self, path, flags, mode=0o777):
@@ -148,7 +148,11 @@ class Disk:
 
     def cut_power(self, target, tail, rng):
         """Write to `target` what could be on the disk if the power went now."""
-        self._write_out(self._nodes[str(self.root)], Path(target), tail, rng)
+        write_image(self.image(tail, rng), target)
+
+    def image(self, tail, rng):
+        """What could be on the disk if the power went now, as a value that can be hashed."""
+        return _image_of(self._nodes[str(self.root)], tail, rng)
 
     def reset(self):
         self.dispose()
@@ -196,14 +200,25 @@ class Disk:
             if node is None:
                 del self._nodes[path]
 
-    def _write_out(self, node, path, tail, rng):
-        if not node.is_dir:
-            path.write_bytes(_after_cut(node.synced, node.contents(), tail, rng))
-            return
-        path.mkdir()
-        survives = (lambda: False) if tail == "dropped" else (lambda: rng.random() < 0.6)
-        for name, child in _entries(node, survives).items():
-            self._write_out(child, path / name, tail, rng)
+
+def _image_of(node, tail, rng):
+    """A file is its bytes, and a directory is a tuple of (name, image)."""
+    if not node.is_dir:
+        now = node.synced if tail == "dropped" else node.contents()
+        return _after_cut(node.synced, now, tail, rng)
+    survives = (lambda: False) if tail == "dropped" else (lambda: rng.random() < 0.6)
+    entries = _entries(node, survives).items()
+    return tuple((name, _image_of(child, tail, rng)) for name, child in entries)
+
+
+def write_image(image, path):
+    if isinstance(image, bytes):
+        with open(path, "wb", buffering=0) as file:
+            file.write(image)
+        return
+    os.mkdir(path)
+    for name, child in image:
+        write_image(child, os.path.join(path, name))
 
 
 def _entries(directory, survives):
@@ -215,7 +230,7 @@ def _entries(directory, survives):
 
 
 def _after_cut(synced, now, tail, rng):
-    if tail == "dropped" or now == synced:
+    if now == synced:
         return synced
     # Files only grow, though a mapped log does so into zeros that may have been synced.
     safe, end = len(synced.rstrip(b"\0")), len(now.rstrip(b"\0"))

@@ -87,6 +87,7 @@ def test_an_index_is_decoded_only_for_a_table_that_is_searched_often(many_blocks
 
 
 @pytest.mark.parametrize("gets", [1, 1000])
+@pytest.mark.sweep
 def test_an_open_table_keeps_no_object_for_a_block(many_blocks, gets):
     tracemalloc.start()
     try:

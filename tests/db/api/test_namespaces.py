@@ -155,6 +155,7 @@ def test_a_batch_only_writes_and_a_snapshot_only_reads(db, tmp_path):
 
 
 @pytest.mark.parametrize("count", [0, 1, 4000])
+@pytest.mark.sweep
 def test_split_cuts_only_the_namespace_and_at_keys_of_its_type(path, count):
     with DB.open(path, **TINY) as db:
         fill(db, 5000)

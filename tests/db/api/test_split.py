@@ -10,6 +10,7 @@ BACKWARDS = Comparator("backwards", lambda a, b: (a < b) - (a > b))
 
 
 @pytest.mark.parametrize("options", [{}, TINY, {**TINY, "comparator": BACKWARDS}])
+@pytest.mark.sweep
 def test_the_ranges_cover_every_key_and_are_about_equal(path, options):
     with DB.open(path, **options) as db:
         assert db.split(4) == [(None, None)]

@@ -29,6 +29,7 @@ def bad(path):
     return min(path.glob("*.ldb"))
 
 
+@pytest.mark.sweep
 def test_writes_to_other_keys_go_on_for_good(path, bad, caplog):
     flip(bad, 10)
     for opening in (1, 2):
@@ -65,6 +66,7 @@ def test_a_load_that_cannot_get_below_it_goes_into_level0(path, bad):
         assert len(list(path.glob("*.ldb"))) == 12
 
 
+@pytest.mark.sweep
 def test_a_bad_table_deep_down_blocks_only_what_overlaps_it(path):
     with DB.open(path, **TINY) as db:
         fill(db, 300)

@@ -141,6 +141,7 @@ def test_many_short_openings_leave_few_files(path, disk, flush):
 
 @pytest.mark.parametrize(("count", "size"), [(6000, 100), (100, 20_000)])
 @pytest.mark.parametrize("when", ["idle", "closed", "reopened"])
+@pytest.mark.sweep
 def test_deleting_everything_gives_the_space_back(path, count, size, when):
     options = {"write_buffer_size": "64KiB", "max_file_size": "32KiB"}
     db = DB.open(path, **options)
@@ -159,6 +160,7 @@ def test_deleting_everything_gives_the_space_back(path, count, size, when):
 
 
 @pytest.mark.parametrize("backlog", [10, 2000])
+@pytest.mark.sweep
 def test_a_queue_stays_small(path, no_helper, backlog):
     rng, largest = random.Random(0), 0
     with DB.open(path, write_buffer_size="32KiB", max_file_size="16KiB") as db:
@@ -171,6 +173,7 @@ def test_a_queue_stays_small(path, no_helper, backlog):
     assert largest < 2 * backlog * 120 + 100_000
 
 
+@pytest.mark.sweep
 def test_a_snapshot_holds_space_without_making_compaction_spin(path):
     with DB.open(path, **TINY) as db:
         model = fill(db, 2000, 100)
@@ -183,6 +186,7 @@ def test_a_snapshot_holds_space_without_making_compaction_spin(path):
         eventually(lambda: db.approximate_size() < 70_000)
 
 
+@pytest.mark.sweep
 def test_a_large_batch_pays_for_itself_and_not_the_next_put(path, no_helper):
     rng, spent = random.Random(0), [0]
     with DB.open(path, write_buffer_size="1MiB", max_file_size="256KiB") as db:

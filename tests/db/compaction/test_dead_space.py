@@ -63,6 +63,7 @@ def test_a_few_large_dead_values_are_found_among_many_small_ones(path, no_helper
     assert disk_usage(path) < 300_000
 
 
+@pytest.mark.sweep
 def test_reloading_the_same_keys_keeps_under_two_copies(path, no_helper):
     rng = random.Random(0)
     for _ in range(12):
@@ -114,6 +115,7 @@ def test_a_snapshot_that_is_open_at_close_keeps_no_space(path, no_helper):
     assert disk_usage(path) < BUFFER
 
 
+@pytest.mark.sweep
 def test_an_old_snapshot_keeps_only_what_it_can_see(path, no_helper):
     with DB.open(path, **SMALL) as db:
         seen = fill(db, 300, 500)

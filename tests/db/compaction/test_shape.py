@@ -28,6 +28,7 @@ def test_a_load_is_one_run_of_level0_also_after_reopening(path, no_helper):
         assert tables_by_level(db)[0] > LEVEL0_TRIGGER and version_of(db).level0_runs == 1
 
 
+@pytest.mark.sweep
 def test_many_loads_lie_no_deeper_than_leveldb_would_put_them(path, no_helper):
     with DB.open(path, **TINY) as db:
         for round_ in range(20):
@@ -43,6 +44,7 @@ def test_a_database_that_lies_too_deep_is_lifted(path, no_helper):
     assert contents(path) == {b"a": b"new", b"b": b"", b"c": b""}
 
 
+@pytest.mark.sweep
 def test_a_huge_batch_skips_no_sequence_numbers(path):
     with DB.open(path) as db:
         db.update((key(i), b"") for i in range(140_000))

@@ -52,6 +52,7 @@ def load_and_put_by_turns(db, model):
 
 @pytest.mark.parametrize("write", [put_each, load_in_parts, load_and_put_by_turns, DB.load])
 @pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.sweep
 def test_the_number_of_tables_stays_bounded(path, write, shuffled):
     model = pairs(6000, shuffled)  # 700 of the smallest tables
     with DB.open(path, **SMALL) as db:
@@ -63,6 +64,7 @@ def test_the_number_of_tables_stays_bounded(path, write, shuffled):
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.sweep
 def test_a_size_that_is_given_is_kept(path, shuffled):
     with DB.open(path, **SMALL, max_file_size=1024) as db:
         put_each(db, pairs(3000, shuffled))

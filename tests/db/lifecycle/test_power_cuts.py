@@ -1,6 +1,7 @@
 """Cut the power before every file operation. What is left must open, unaided, to a prefix of the
 history that has every synced write."""
 
+import functools
 import itertools
 import os
 import random
@@ -12,7 +13,7 @@ import pytest
 import minilsm
 from minilsm import DB
 
-from support.disk import TAILS
+from support.disk import TAILS, write_image
 from support.stores import STRIDE, contents, key
 from support.workload import OPTIONS, SharedWorkload, Workload
 
@@ -23,8 +24,20 @@ READS = ("stat", "fstat", "pread", "listdir", "lseek")
 
 def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True, kind=Workload):
     """Return the number of points, and of images that had a log cut short by a hole or a gap."""
-    workload, rng, image = kind(disk.root / "db", seed), random.Random(seed), tmp_path / "image"
+    workload, rng, folder = kind(disk.root / "db", seed), random.Random(seed), tmp_path / "image"
     points = cut_logs = 0
+
+    @functools.lru_cache(maxsize=64)  # between two syncs, many cuts leave the same bytes
+    def recover(image):
+        write_image(image, folder)
+        try:
+            with DB.open(folder / "db", **OPTIONS) as db:
+                found = dict(db.items())
+                db.put(b"writable", b"")
+            assert contents(folder / "db") == {**found, b"writable": b""}
+            return found, (folder / "db" / "lost").exists()
+        finally:
+            shutil.rmtree(folder)
 
     def cut(name=None):
         nonlocal points, cut_logs
@@ -32,16 +45,9 @@ def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True, kind=Workload):
         if name in READS:  # the disk is as it will be before the next operation, where we do cut
             return
         for tail in tails if watch() else ():
-            disk.cut_power(image, tail, rng)
-            try:
-                with DB.open(image / "db", **OPTIONS) as db:
-                    found = dict(db.items())
-                    db.put(b"writable", b"")
-                assert found in workload.states[workload.durable :], (points, name, tail)
-                assert contents(image / "db") == {**found, b"writable": b""}
-                cut_logs += (image / "db" / "lost").exists()
-            finally:
-                shutil.rmtree(image)
+            found, has_cut_log = recover(disk.image(tail, rng))
+            assert found in workload.states[workload.durable :], (points, name, tail)
+            cut_logs += has_cut_log
 
     disk.before = cut
     try:
@@ -97,6 +103,7 @@ class LateCall:
 
 
 @pytest.mark.skipif(minilsm.COMPILED, reason="compiled code does not look the class up")
+@pytest.mark.interpreted
 def test_nothing_relies_on_a_sync_that_another_thread_has_yet_to_do(disk, tmp_path, monkeypatch):
     def open_with_threads(workload):
         workload.db = DB.open(workload.path, **workload.options)
@@ -149,6 +156,7 @@ SYNCS = {
 
 @pytest.mark.skipif(minilsm.COMPILED, reason="compiled code has no frames to tell syncs apart by")
 @pytest.mark.parametrize("name", SYNCS)
+@pytest.mark.interpreted
 def test_the_sweep_fails_without_each_sync(disk, tmp_path, name):
     skipped, path = [], SYNCS[name]
 

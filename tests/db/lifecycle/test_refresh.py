@@ -67,6 +67,7 @@ def test_a_flush_makes_it_look_only_at_the_new_table(disk):
     "writer",
     ["minilsm", pytest.param("plyvel", marks=not_on_windows("has a plyvel that shares no file"))],
 )
+@pytest.mark.sweep
 def test_it_agrees_with_the_writer_through_a_random_history(path, writer, request):
     def open_writer():
         if writer == "minilsm":

@@ -69,6 +69,7 @@ def test_one_cache_serves_databases_rows_and_blocks_through_refreshes(tmp_path):
 
 
 @pytest.mark.parametrize("size", [2, 100, 2000])
+@pytest.mark.sweep
 def test_a_full_row_cache_costs_about_its_capacity(path, size):
     capacity, count = 1 << 18, 2500
     with DB.open(path, block_cache_size=0, row_cache_size=capacity) as db:
@@ -165,6 +166,7 @@ def test_the_curves_stay_small_when_entries_shrink():
 
 
 @pytest.mark.parametrize(("pattern", "wants_rows"), [("zipf", True), ("uniform", False)])
+@pytest.mark.sweep
 def test_advise(tmp_path, path, db, pattern, wants_rows):
     fill(db, 3000, 100)
     db.compact()
@@ -180,6 +182,7 @@ def test_advise(tmp_path, path, db, pattern, wants_rows):
     assert "--memory" in cli(*words, "--memory=lots").stderr
 
 
+@pytest.mark.sweep
 def test_advise_says_why_it_passes_over_the_fewest_reads(tmp_path, path, db, monkeypatch):
     monkeypatch.setattr("minilsm.cli.advice._WORTH_A_ROW_CACHE", 0.01)
     fill(db, 3000, 100)

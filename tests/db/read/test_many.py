@@ -86,6 +86,7 @@ def test_blocks_that_lie_close_together_are_asked_for_as_one(path, events, step,
 @pytest.mark.skipif(sys.platform != "linux", reason="the advice is given on Linux")
 @pytest.mark.parametrize("number", [errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS])
 @pytest.mark.parametrize("on_disk", [False, True])
+@pytest.mark.sweep
 def test_without_rwf_nowait_the_advice_is_given_only_if_the_disk_is_read(
     path, model, monkeypatch, number, on_disk
 ):

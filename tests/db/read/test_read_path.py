@@ -106,6 +106,7 @@ def test_the_filter_is_left_out_only_while_every_key_is_found(db):
     assert db.stats().filter_checks == 64 + 1 + 999
 
 
+@pytest.mark.sweep
 def test_open_files_stay_within_the_limit(path):
     most = 0
     with DB.open(path, **TINY, max_open_files=20) as db:
@@ -155,6 +156,7 @@ def test_databases_share_a_cache_without_seeing_each_other(tmp_path):
 
 @pytest.mark.parametrize("block_size", [256, 4096])
 @pytest.mark.parametrize("kind", ["lru", "s3fifo", "clock", "tiered"])
+@pytest.mark.sweep
 def test_a_full_cache_costs_about_its_capacity(path, kind, block_size):
     size = 1 << 19
     with DB.open(path, block_size=block_size, bloom_bits_per_key=0) as db:

@@ -145,6 +145,7 @@ def test_history_lists_every_version_newest_first(path):
 
 
 @pytest.mark.parametrize("flush", [False, True])
+@pytest.mark.sweep
 def test_salvage_and_history_stream_a_large_file(path, monkeypatch, flush):
     monkeypatch.setattr("minilsm.db.rescue.sorter._RUN_BYTES", 1 << 19)
     with DB.open(path, write_buffer_size="1GiB", compression=None) as db:

@@ -61,6 +61,7 @@ def test_the_last_to_close_frees_what_a_killed_sharer_deleted(path, no_helper):
 
 
 @not_on_windows("cannot stop a process")
+@pytest.mark.sweep
 def test_a_stopped_compaction_does_not_keep_others_from_freeing_space(path):
     script = """
 stop_helpers()
@@ -100,6 +101,7 @@ def test_a_logging_handler_may_open_the_database_that_is_being_recovered(path, m
     assert seen == [b"v"]
 
 
+@pytest.mark.sweep
 def test_exit_does_not_wait_for_a_daemon_thread_behind_a_transaction(path):
     script = """
 import threading

@@ -14,7 +14,7 @@ from support.interrupts import interrupt_at
 from support.sharers import share
 from support.stores import STRIDE, contents, fill, key, open_files
 
-pytestmark = pytest.mark.sweep
+pytestmark = [pytest.mark.sweep, pytest.mark.interpreted]
 
 
 def write_and_read(first, second, states):

@@ -52,6 +52,7 @@ db.load((str(i), pause() if i == 5000 else bytes(50)) for i in itertools.count()
 
 
 @not_on_windows("cannot stop a process")
+@pytest.mark.sweep
 def test_writers_do_not_wait_for_a_stopped_compaction(path):
     script = """
 stop_helpers()
@@ -75,6 +76,7 @@ db.compact(progress=progress); db.close()
     assert minilsm.verify(path).problems == ()
 
 
+@pytest.mark.sweep
 def test_the_stress_test_in_short():
     run = python(REPOSITORY / "tools" / "stress.py", "--kills=10", "--readers=1", text=True)
     assert run.returncode == 0, run.stderr

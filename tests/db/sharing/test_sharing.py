@@ -254,6 +254,7 @@ def test_another_comparator_is_refused_and_other_options_may_differ(path, pair):
 
 @not_on_windows("cannot remove LOCK while it is held")
 @pytest.mark.parametrize("name", ["LOCK", "LOCK.shared"])
+@pytest.mark.sweep
 def test_nobody_joins_after_a_lock_file_was_removed(path, pair, name):
     (path / name).unlink()
     with pytest.raises(LockedError, match="was removed"):

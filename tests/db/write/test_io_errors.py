@@ -176,6 +176,7 @@ def test_a_really_full_disk_is_an_exception_not_a_signal(tmp_path, buffer_size):
 
 @pytest.mark.parametrize("part", range(2))
 @pytest.mark.sweep
+@pytest.mark.interpreted
 def test_ctrl_c_anywhere_in_a_write_or_compaction_leaves_a_valid_store(disk, tmp_path, part):
     def attempt(count):
         path, states = tmp_path / "db", [{}]
@@ -210,6 +211,7 @@ def test_ctrl_c_anywhere_in_a_write_or_compaction_leaves_a_valid_store(disk, tmp
 
 @pytest.mark.parametrize("call", ["load", "delete_range"])
 @pytest.mark.sweep
+@pytest.mark.interpreted
 def test_ctrl_c_anywhere_in_a_bulk_write_leaves_all_or_nothing(disk, path, call):
     pairs = {key(i): bytes(60) for i in range(90)}
     before, after = ({}, pairs) if call == "load" else (pairs, {})
@@ -235,6 +237,7 @@ def test_ctrl_c_anywhere_in_a_bulk_write_leaves_all_or_nothing(disk, path, call)
 
 
 @pytest.mark.sweep
+@pytest.mark.interpreted
 def test_ctrl_c_anywhere_in_opening_leaves_no_lock_behind(disk, path):
     def attempt(count):
         events = interrupt_at(count)
@@ -273,6 +276,7 @@ def test_ctrl_c_as_an_object_is_made_leaves_its_finalizer_quiet(db, monkeypatch)
 
 
 @pytest.mark.sweep
+@pytest.mark.interpreted
 def test_ctrl_c_anywhere_in_a_read_leaks_no_descriptor(path):
     with DB.open(path, **TINY) as db:
         fill(db, 300)
@@ -295,6 +299,7 @@ def test_ctrl_c_anywhere_in_a_read_leaks_no_descriptor(path):
 
 
 @pytest.mark.sweep
+@pytest.mark.interpreted
 def test_ctrl_c_anywhere_in_closing_leaves_nothing_behind_a_forgotten_database(disk, path):
     def attempt(count):
         db = DB.open(path)

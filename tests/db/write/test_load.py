@@ -29,6 +29,7 @@ def has_only_live_tables(db, path):
 
 @pytest.mark.parametrize("count", [0, 1, 30, 3000])
 @pytest.mark.parametrize("order", ["shuffled", "sorted", "sorted at first"])
+@pytest.mark.sweep
 def test_the_later_pair_wins_over_pairs_and_earlier_writes(path, count, order):
     pairs = shuffled(count)
     if order != "shuffled":
@@ -70,6 +71,7 @@ def test_pairs_are_newer_than_writes_made_during_the_load(path, head_start_used_
         assert has_only_live_tables(db, path)
 
 
+@pytest.mark.sweep
 def test_readers_see_all_of_a_load_or_none(path):
     def load():
         for round_ in range(1, 8):
@@ -151,6 +153,7 @@ def test_leveldb_reads_what_was_loaded(path, plyvel):
         assert dict(peer.iterator()) == {**model, key(1): b"theirs"}
 
 
+@pytest.mark.sweep
 def test_a_huge_batch_goes_past_the_log_and_keeps_its_order(path):
     count = 140_000
     with DB.open(path) as db:

@@ -113,6 +113,7 @@ def test_nothing_is_logged_while_a_handler_could_be_waiting_for_the_turn(path, c
 
 
 @pytest.mark.parametrize("count", [10, 3000])
+@pytest.mark.sweep
 def test_a_range_is_deleted_and_counted(path, count):
     with DB.open(path, **TINY) as db:
         model = fill(db, count + 10)

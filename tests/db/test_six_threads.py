@@ -5,6 +5,7 @@ import random
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
@@ -100,6 +101,18 @@ def test_each_thread_reads_what_it_wrote_and_the_sums_hold(path, variant, caplog
     assert caplog.text == ""
     if cache := options.get("block_cache"):
         assert cache.total_charge() == cache._group.spread.value() == 0
+
+
+def test_threads_that_open_a_locked_database_are_all_told_so(tmp_path):
+    def open_often(number):
+        for _ in range(60):
+            with pytest.raises(minilsm.LockedError):
+                minilsm.open(tmp_path / "0", shared=True)
+
+    with ExitStack() as stack:
+        for number in range(40):
+            stack.enter_context(minilsm.open(tmp_path / str(number)))
+        in_threads(open_often)
 
 
 def test_a_counter_loses_no_change():

@@ -63,7 +63,7 @@ class FileLock:
         self.inode = identity[1]  # of the directory
         self._is_shared = is_shared
         self._process = os.getpid()
-        _locks.add(self)
+        _locks.add(weakref.ref(self, _locks.discard))
 
     def claim(self) -> bool:
         """Return whether LOCK may be opened. A writer makes the claim, and a sharer only checks."""
@@ -122,7 +122,11 @@ class FileLock:
 # Single dict operations need no lock, so finalizers and signal handlers may use these.
 _claims: dict[_Identity, weakref.ref[FileLock]] = {}
 _parked: dict[_Identity, Descriptor] = {}
-_locks: weakref.WeakSet[FileLock] = weakref.WeakSet()
+_locks: set[weakref.ref[FileLock]] = set()  # a WeakSet raises if it grows while it is iterated
+
+
+def _live_locks() -> list[FileLock]:
+    return [lock for ref in _locks.copy() if (lock := ref()) is not None]
 
 
 def _identity_of(lock_path: str) -> _Identity:
@@ -131,7 +135,7 @@ def _identity_of(lock_path: str) -> _Identity:
 
 
 def _is_shared_here(identity: _Identity) -> bool:
-    return any(it._identity == identity and it._is_shared and it.descriptor for it in list(_locks))
+    return any(it._identity == identity and it._is_shared and it.descriptor for it in _live_locks())
 
 
 def _try_lock(path: str, is_shared: bool) -> FileLock | str:
@@ -206,7 +210,7 @@ def _wait_for_lock(path: str, deadline: float, is_shared: bool) -> FileLock | st
 
 def _forget_locks() -> None:
     """In a forked child: the locks stay the parent's, and must die with the parent."""
-    for lock in list(_locks):
+    for lock in _live_locks():
         if lock.descriptor is not None:
             lock.descriptor.close()
             lock.descriptor = None

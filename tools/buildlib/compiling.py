@@ -106,7 +106,10 @@ class BuildEngine(build_ext):
 
     def _build_shims(self, shims: list[Extension]) -> None:
         """Build one library that has the entry points of all `shims`, and copy it for each."""
-        first, source = shims[0], Path("build", f"unit_{shims[0].name}.c")
+        first = shims[0]
+        # A folder for each, as Microsoft's linker names some outputs by the name's last part only.
+        source = Path("build", f"unit_{first.name}", "shims.c")
+        source.parent.mkdir(exist_ok=True)
         texts = [Path(file).read_text(encoding="utf-8") for it in shims for file in it.sources]
         # Each shim ends with the same function, which only a compiled __init__.py would need.
         code = [it.partition("PyMODINIT_FUNC PyInit___init__")[0] for it in texts]

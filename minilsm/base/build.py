@@ -1,4 +1,4 @@
-"""Whether this copy of minilsm was compiled by mypyc or is interpreted."""
+"""Whether this copy of minilsm is compiled or interpreted, and on what kind of Python it runs."""
 
 import os
 import sys
@@ -15,6 +15,23 @@ FREE_THREADED: Final = "free-threading" in sys.version
 
 SLOWDOWN: Final = "7 to 34 times slower than compiled"
 _announced: Final[list[bool]] = []
+_resolved: Final[set[str]] = set()  # modules that have no lazy import left
+
+
+def resolve_lazy_imports() -> None:
+    """Undo `-X lazy_imports=all` for the modules of minilsm that are loaded, and what they import.
+
+    Otherwise a put or a close could be the first to need a module. An import fails at exit, and
+    when the process is out of descriptors.
+    """
+    if getattr(sys, "get_lazy_imports", str)() != "all":
+        return
+    while names := {it for it in sys.modules.copy() if it.startswith("minilsm.")} - _resolved:
+        for name in names:
+            module = sys.modules[name]
+            for attribute in list(vars(module)):
+                getattr(module, attribute)
+            _resolved.add(name)
 
 
 def announce_if_interpreted() -> None:

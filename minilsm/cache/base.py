@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 from mypy_extensions import mypyc_attr
 
@@ -15,11 +15,16 @@ if TYPE_CHECKING:
 Deleter = Callable[[bytes, Any], object]
 
 
+_stats_class: Final[list[type[CacheStats]]] = []  # empty until the first call of new_stats()
+
+
 def new_stats(**fields: Any) -> CacheStats:
     """Import the class only now: `dataclasses` would add a fifth to a short program's start."""
-    from minilsm.cache.stats import CacheStats
+    if not _stats_class:
+        from minilsm.cache.stats import CacheStats
 
-    return CacheStats(**fields)
+        _stats_class.append(CacheStats)
+    return _stats_class[0](**fields)
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)

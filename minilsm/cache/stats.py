@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from minilsm.base.public import publish
-
 
 @dataclass(frozen=True, kw_only=True)
 class CacheStats:
@@ -30,6 +28,3 @@ class CacheStats:
     def hit_ratio(self) -> float:
         """Hits over lookups; 0 before the first lookup."""
         return self.hits / max(self.hits + self.misses, 1)
-
-
-publish(CacheStats, home="minilsm.cache")

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar, Unpack, final, overload
 
-from minilsm.base.build import announce_if_interpreted
+from minilsm.base.build import announce_if_interpreted, resolve_lazy_imports
 from minilsm.base.public import publish
 from minilsm.db.api.namespace import Codec, Namespace
 from minilsm.db.api.snapshot import Snapshot
@@ -86,6 +86,7 @@ class DB(Writable):
             comparator=None             a Comparator, for an order other than bytewise;
                                         Chromium's IndexedDB needs none
         """
+        resolve_lazy_imports()
         with ExitStack() as on_failure:
             directory, checked = Directory(path), Options(options)
             if checked.shared:

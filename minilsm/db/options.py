@@ -9,7 +9,8 @@ from typing import Any, Literal, TypedDict
 from minilsm import fs
 from minilsm.base.indexeddb import built_in_order
 from minilsm.base.keys import Comparator, Order
-from minilsm.cache import Cache, S3FIFOCache
+from minilsm.cache.base import Cache
+from minilsm.cache.s3fifo import S3FIFOCache
 from minilsm.cache.selective import SelectiveCache
 from minilsm.cache.sharded import MAX_CAPACITY, check_range, shard_bits_for
 from minilsm.table.builder import TableLayout

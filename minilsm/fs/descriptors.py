@@ -9,6 +9,7 @@ its Descriptor open by referring to it, so nothing here needs a lock.
 from __future__ import annotations
 
 import errno
+import gc
 import os
 import sys
 import weakref
@@ -19,6 +20,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any, Protocol, TypeVar
 
+from minilsm.base.build import FREE_THREADED
 from minilsm.base.counter import Counter
 from minilsm.errors import StorageError
 
@@ -34,6 +36,10 @@ _T = TypeVar("_T")
 # One entry for each open descriptor. An entry holds weak references to the descriptor's owner,
 # whose callbacks close the descriptor and remove the entry.
 _open: dict[object, list[weakref.ref[Any]]] = {}
+# Without a GIL, an object is freed by the thread that made it, when that thread next runs, or else
+# by a garbage collection. These are the descriptors and mappings that were shed but not yet freed.
+_lingering: set[weakref.ref[Any]] = set()
+_LINGERING_ALLOWED = 16
 
 
 def as_storage_error(error: OSError, path: str) -> StorageError:
@@ -55,10 +61,24 @@ def descriptors_held() -> int:
     return len(_open)
 
 
+def note_shed(holder: object) -> None:
+    """The last lasting reference to this Descriptor or mapping, if any, is about to be dropped."""
+    if FREE_THREADED and holder is not None:
+        _lingering.add(weakref.ref(holder, _lingering.discard))
+
+
+def close_lingering(allowed: int = 0) -> None:
+    """Collect garbage, if more than `allowed` descriptors wait for the threads that opened them."""
+    if len(_lingering) > allowed:
+        _lingering.clear()  # any that are left belong to reads in progress
+        for _ in range(3):  # they free a Descriptor, what hides its token, and the token
+            gc.collect()
+
+
 def with_room(call: Callable[[], _T]) -> _T:
     """Run `call`, which opens a descriptor. Shed others if the budget or the process has none."""
     while len(_open) >= descriptor_budget() and all_files_pool.shed():
-        pass
+        close_lingering(_LINGERING_ALLOWED)
     has_shed = True
     while True:
         try:
@@ -68,6 +88,7 @@ def with_room(call: Callable[[], _T]) -> _T:
                 raise
             # Even with nothing to shed, try once more: another thread may just have shed some.
             has_shed = all_files_pool.shed_half()
+            close_lingering()
 
 
 def count_descriptor(owner: object, *callbacks: Callable[[Any], object]) -> object:
@@ -153,6 +174,12 @@ class Pool:
     def make_room(self) -> None:
         while len(self._files) >= self._limit and self.shed():
             pass
+        close_lingering(_LINGERING_ALLOWED)
+
+    def shed_all(self) -> None:
+        while self.shed():
+            pass
+        close_lingering()
 
     def add(self, file: Pooled) -> None:
         self._files[id(file)] = weakref.ref(file, partial(self._files.pop, id(file)))

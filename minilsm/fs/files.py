@@ -12,7 +12,7 @@ from contextlib import suppress
 from minilsm.base.counter import Counter
 from minilsm.base.mutex import Mutex
 from minilsm.errors import StorageError
-from minilsm.fs.descriptors import Descriptor, Pool, all_files_pool, as_storage_error
+from minilsm.fs.descriptors import Descriptor, Pool, all_files_pool, as_storage_error, note_shed
 
 if sys.platform == "win32":
     from minilsm.fs.errors_windows import explained_read
@@ -193,6 +193,7 @@ class PooledFile(ReadFile):
     def drop_descriptor(self) -> None:
         self._pool.remove(self)
         all_files_pool.remove(self)
+        note_shed(self.descriptor or self.mapping)
         self.descriptor = self.mapping = None
 
     def hold(self) -> None:

@@ -16,6 +16,7 @@ INTERPRETED = (
     "db/dbm.py",
     "db/api/namespace.py",  # it inherits from MutableMapping
     "*/destroy.py",
+    "cache/exports.py",
     "*/priority.py",
     "*/stats.py",
     "*/explain.py",

@@ -7,9 +7,12 @@ idle. In a shared database the helper also closes the files that other processes
 
 from __future__ import annotations
 
+import gc
 import threading
+import time
 from contextlib import suppress
 
+from minilsm.base.build import FREE_THREADED
 from minilsm.base.logs import ERROR, log_message
 from minilsm.db.read.store import Store
 from minilsm.db.write.writer import Writer
@@ -19,6 +22,7 @@ _POLL_SECONDS = 0.5  # between checks for work, once the helper has found none
 _READING_SECONDS = 0.02  # between steps, while gets compete for the GIL
 _RETRY_SECONDS = 10.0
 _JOIN_SECONDS = 2.0
+_COLLECTION_SECONDS = 10.0  # between garbage collections, on a free-threaded Python
 
 
 class Helper:
@@ -31,6 +35,7 @@ class Helper:
         self._paid_steps = 0 if writer is None else writer.housekeeper.paid_steps
         self._lookups = 0
         self._stopping = False
+        self._next_collection = 0.0
         # Releasing this lock wakes the thread. The lock is not an Event, whose inner lock could be
         # left held.
         self._alarm = threading.Lock()
@@ -74,8 +79,19 @@ class Helper:
         while writer.housekeeper.paid_steps == self._paid_steps and not self._stopping:
             if not writer.step_while_idle():
                 self._lookups = reads.lookups
+                self._free_obsolete_tables(writer)
                 return _POLL_SECONDS
             if reads.lookups != self._lookups:
                 self._lookups = reads.lookups
                 return _READING_SECONDS
         return _IDLE_SECONDS
+
+    def _free_obsolete_tables(self, writer: Writer) -> None:
+        """Without a GIL, an old version lives on while the thread that made it is idle.
+
+        So do the version's tables, unless a garbage collection frees the version.
+        """
+        if FREE_THREADED and writer.scheduler.versions.obsolete.has_held_tables():
+            if time.monotonic() >= self._next_collection:
+                gc.collect()
+                self._next_collection = time.monotonic() + _COLLECTION_SECONDS

@@ -49,6 +49,9 @@ class ObsoleteFiles:
         self._retired.clear()
         self.needs_listing = self._is_closing = True
 
+    def has_held_tables(self) -> bool:
+        return len(self._retired) > len(self._released)
+
     def has_released_tables(self) -> bool:
         return len(self._released) > 0
 

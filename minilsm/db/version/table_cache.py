@@ -141,8 +141,7 @@ class TableCache:
         self.drop_descriptors()  # of tables that an interrupted call left pinned
 
     def drop_descriptors(self) -> None:
-        while self._descriptors.shed():
-            pass
+        self._descriptors.shed_all()
 
     def _open(self, meta: FileMeta, with_filter: bool) -> Table:
         path, gone = self._directory.find_table(meta.number), partial(self.missing, meta.number)

@@ -45,10 +45,9 @@ class Writable(Base):
         self.put(key, value)
 
     def __delitem__(self, key: Data) -> None:
-        refuse_if_inside(self._writable().turns)
-        if key not in self:
-            raise KeyError(key)
-        self.delete(key)
+        writer = self._writable()
+        writer.in_turn(partial(self._delete_or_raise, key), is_exclusive=True)
+        writer.pay_debt()
 
     def sync(self) -> None:
         """Make all that this process has written through this object survive a power cut.
@@ -147,6 +146,11 @@ class Writable(Base):
                 tx.put(key, default)
             value = tx[key]
         return value
+
+    def _delete_or_raise(self, key: Data) -> None:
+        if key not in self:
+            raise KeyError(key)
+        self.delete(key)
 
     def _writable(self) -> Writer:
         store = self._own_store()

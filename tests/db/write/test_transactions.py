@@ -2,6 +2,7 @@ import logging
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -42,6 +43,24 @@ def test_eight_threads_count_to_the_exact_total(path, restless):
     with DB.open(path, **TINY) as db:
         on_threads(8, count)
     assert contents(path) == {b"n": b"2400", **{key(it): key(299) for it in range(8)}}
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_of_several_racing_deletions_of_a_key_only_one_succeeds(path, restless, shared):
+    def delete_all(thread):
+        db, deleted = handles[thread % len(handles)], []
+        start.wait()
+        for name in names:
+            with suppress(KeyError):
+                del db[name]
+                deleted.append(name)
+        return deleted
+
+    names, start = [key(i) for i in range(300)], threading.Barrier(4)
+    with ExitStack() as stack:
+        handles = [stack.enter_context(DB.open(path, shared=shared)) for _ in range(1 + shared)]
+        handles[0].load((name, b"job") for name in names)  # into a table, so that reads can switch
+        assert sorted(it for its in on_threads(4, delete_all) for it in its) == names
 
 
 def test_each_item_is_popped_once_and_one_default_wins(db, restless):

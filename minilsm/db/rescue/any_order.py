@@ -31,6 +31,8 @@ from minilsm.errors import (
     describe,
 )
 
+_ATTEMPTS = 100
+
 
 def read_items(
     path: str | os.PathLike[str], salvage: bool = False, *, on_damage: OnDamage | None = None
@@ -96,7 +98,7 @@ def survey(
     """Return the files to read, and the tables and logs that are left out for their odd names."""
     check_names(directory)
     check_contents(directory, readable_files(directory, unreadable))
-    evidence = Evidence(directory, None, unreadable)
+    evidence = _gather_evidence(directory, unreadable)
     live, others = evidence.data_files, evidence.lookalikes
     if not (evidence.files or others or unreadable.paths):
         # own_files() can reject a real table whose first block is cut short, so try every table.
@@ -117,6 +119,17 @@ def survey(
     return live + others, []
 
 
+def _gather_evidence(directory: Directory, unreadable: Unreadable) -> Evidence:
+    """Start again if a writer removes a file between the listing and the reading."""
+    for _ in range(_ATTEMPTS):
+        try:
+            return Evidence(directory, None, unreadable)
+        except StorageError as error:
+            if error.errno != errno.ENOENT:
+                raise
+    raise StaleError(f"a writer keeps removing files of {directory.path}; read a checkpoint of it")
+
+
 def add_file(sorter: Sorter, number: int, file: DataFile, report: OnDamage) -> None:
     try:
         for offset, entry in file.entries(report):
@@ -125,11 +138,12 @@ def add_file(sorter: Sorter, number: int, file: DataFile, report: OnDamage) -> N
     except UnsupportedError as error:
         report(CorruptionError(f"it cannot be read to its end: {error}", file.path))
     except StorageError as error:
-        if error.errno == errno.ENOENT:
-            raise StaleError(f"a writer has removed {file.path} meanwhile; read again") from None
         if error.filename != file.path:
             raise
-        report(CorruptionError(f"it cannot be read to its end: {error.strerror}", file.path))
+        reason = f"it cannot be read to its end: {error.strerror}"
+        if error.errno == errno.ENOENT:
+            reason = "a writer removed it meanwhile, so keys may be missing or outdated; read again"
+        report(CorruptionError(reason, file.path))
 
 
 def _refuse(problem: CorruptionError) -> None:

@@ -1,14 +1,18 @@
 """Repair deletes nothing, and salvage and history read whatever is left."""
 
+import itertools
 import json
 import os
 import shutil
+import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
 import minilsm
-from minilsm import DB, Comparator, NotFoundError, UnsupportedError
+from minilsm import DB, Comparator, NotFoundError, UnsupportedError, fs
 from minilsm.base.keys import Order
 from minilsm.db.filenames import Directory
 from minilsm.db.version.note import Note
@@ -242,6 +246,35 @@ def test_writes_that_are_gone_between_two_logs_are_reported(tmp_path, path, no_h
     older, _ = sorted(killed_copy(db, tmp_path / "live", path).glob("*.log"))
     os.truncate(older, offsets(older, "batch")[1])
     assert "any key" in str(minilsm.repair(path).problems)
+
+
+@pytest.mark.parametrize("tool", [minilsm.history, partial(minilsm.read_items, salvage=True)])
+def test_a_writer_may_remove_files_before_any_that_salvage_or_history_opens(
+    path, no_helper, monkeypatch, tool
+):
+    def compact_first(file, name):
+        if threading.current_thread() is threading.main_thread() and next(openings) == point:
+            with ThreadPoolExecutor(1) as writer:
+                writer.submit(db.compact).result()
+            compactions.append(name)
+        open_file(file, name)
+
+    open_file, reasons = fs.ReadFile.__init__, set()
+    with DB.open(path) as db:
+        for point in itertools.count():
+            db.load({b"a": b"in a table"})
+            db.flush()
+            db.put(b"b", b"in the log")
+            openings, compactions, problems = itertools.count(), [], []
+            with monkeypatch.context() as patch:
+                patch.setattr(fs.ReadFile, "__init__", compact_first)
+                rows = list(tool(path, on_damage=problems.append))
+            if not compactions:
+                break
+            assert problems, f"the compaction before opening {point} went unreported"
+            reasons |= {it.reason.partition(",")[0] for it in problems}
+    assert problems == [] and len(rows) >= 2
+    assert "a writer removed it meanwhile" in reasons
 
 
 def test_history_reads_the_damaged_files_in_lost(path):

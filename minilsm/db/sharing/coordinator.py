@@ -243,7 +243,6 @@ class SharedCoordinator(Coordinator):
                 scheduler.note_compaction_by_another()
             note = version.recorded.note
             versions.note = note._replace(codec=self._store.options.codec or note.codec)
-            directory.uses_sst_suffix = note.sst
         versions.continue_from(version, position.next_file_number, position.manifest_limit)
         scheduler.log.close()
         previous = None

@@ -205,5 +205,6 @@ def _version_at(store: Store, old: Version, position: Position) -> Version:
             manifest.files[place] = known.get(int(table.number), table)
         version = manifest.version(store.order)
     note = (edits[-1].note or Note())._replace(codec=edits[-1].codec)
+    store.directory.uses_sst_suffix = note.sst
     version.recorded = ManifestPosition(number, size, note, position.clock)
     return version

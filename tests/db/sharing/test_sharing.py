@@ -172,6 +172,16 @@ def test_a_get_whose_table_is_removed_under_it_reads_again(path, pair, monkeypat
         assert read(reader) == b"new"
 
 
+def test_a_reader_that_came_first_finds_new_tables_that_end_in_sst(path, plyvel):
+    with plyvel.DB(str(path), create_if_missing=True) as theirs:
+        theirs.put(b"a", b"1")
+    (path / "LOG").unlink()  # so that it could be a database of Java's iq80, which needs .sst
+    with share(path, read_only=True) as reader, share(path) as writer:
+        writer.put(b"b", b"2")
+        assert list(path.glob("*.sst"))
+        assert dict(reader.items()) == {b"a": b"1", b"b": b"2"}
+
+
 def test_readers_alone_change_no_file_and_see_a_later_writer(path):
     with DB.open(path) as db:
         db.put(b"k", b"old")

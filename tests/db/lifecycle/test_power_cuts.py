@@ -167,8 +167,10 @@ def test_the_sweep_fails_without_each_sync(disk, tmp_path, name):
         return skipped[-1:] == [len(disk.calls)]
 
     disk.skip_sync = skip
+    # A log's name matters only late in the workload, and dropping what is unsynced shows that.
+    tails = ["dropped"] if name == "a log's name" else ["dropped", "torn", "torn"]
     with pytest.raises((AssertionError, minilsm.CorruptionError)):
-        sweep(disk, tmp_path, ["dropped", "torn", "torn"], watch=lambda: bool(skipped))
+        sweep(disk, tmp_path, tails, watch=lambda: bool(skipped))
     assert skipped
 
 

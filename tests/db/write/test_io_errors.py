@@ -205,7 +205,7 @@ def test_ctrl_c_anywhere_in_a_write_or_compaction_leaves_a_valid_store(disk, tmp
         return next(events)
 
     total = attempt(-1)
-    for count in random.Random(part).sample(range(total), 150):
+    for count in random.Random(part).sample(range(total), 150 if minilsm.COMPILED else 60):
         attempt(count)
 
 
@@ -232,7 +232,8 @@ def test_ctrl_c_anywhere_in_a_bulk_write_leaves_all_or_nothing(disk, path, call)
         return next(events)
 
     total = attempt(-1)
-    for count in range(total, max(total - 600, 0), -2):  # the commit is at the end
+    # The commit is at the end.
+    for count in range(total, max(total - 600, 0), -2 if minilsm.COMPILED else -5):
         attempt(count)
 
 

@@ -15,7 +15,7 @@ def test_no_warning_is_an_error():
 
 def test_every_pattern_names_a_module():
     files = [it.relative_to(REPOSITORY).as_posix() for it in REPOSITORY.glob("minilsm/**/*.py")]
-    lists = modules.INTERPRETED, modules.READ_PATH, modules.SELDOM_RUN, modules.CALLED_FROM_PYTHON
+    lists = modules.INTERPRETED, modules.HOT_PATH, modules.SELDOM_RUN, modules.CALLED_FROM_PYTHON
     for pattern in sum(lists, ()):
         assert any(modules.matches(it, (pattern,)) for it in files), pattern
 

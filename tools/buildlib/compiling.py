@@ -16,11 +16,10 @@ from typing import NamedTuple
 from setuptools import Distribution, Extension
 from setuptools.command.build_ext import build_ext
 
-from buildlib.modules import READ_PATH, SELDOM_RUN, c_file_of, compiled_files, matches
+from buildlib.modules import GROUP_FOLDER, HOT_PATH, SELDOM_RUN, c_file_of, compiled_files, matches
 
 # Every shim is a copy of its unit's library, so more units make the installed shims smaller.
 _SHIM_UNITS = 6
-_GROUP_FOLDER = Path("build", "minilsm")  # where mypyc writes what all modules share
 
 
 def have_c_compiler() -> bool:
@@ -57,13 +56,13 @@ class _Unit(NamedTuple):
 
 def _engine_units(runtime: list[Path]) -> list[_Unit]:
     """The units that take longest come first."""
-    reads = _Unit("reads", 3, runtime)
+    hot = _Unit("hot", 3, runtime)
     others = _Unit("others", 2, [])
     seldom_run = _Unit("seldom_run", 0, [])
     for file in compiled_files():
-        unit = reads if matches(file, READ_PATH) else others
+        unit = hot if matches(file, HOT_PATH) else others
         (seldom_run if matches(file, SELDOM_RUN) else unit).files.append(c_file_of(file))
-    return [reads, others, seldom_run]
+    return [hot, others, seldom_run]
 
 
 class BuildEngine(build_ext):
@@ -81,7 +80,7 @@ class BuildEngine(build_ext):
             objects = pool.map(partial(self._compile, engine), _engine_units(runtime))
             list(pool.map(self._build_shims, [shims[i::_SHIM_UNITS] for i in range(_SHIM_UNITS)]))
             engine.extra_objects = list(objects)
-        self._build(engine, _GROUP_FOLDER / "__native__engine.c")  # its constants and entry points
+        self._build(engine, GROUP_FOLDER / "__native__engine.c")  # its constants and entry points
 
     def _build(self, extension: Extension, source: Path) -> None:
         extension.sources = [str(source)]
@@ -99,7 +98,7 @@ class BuildEngine(build_ext):
         objects: list[str] = self.compiler.compile(
             [str(source)],
             output_dir=self.build_temp,
-            include_dirs=[*engine.include_dirs, str(_GROUP_FOLDER)],
+            include_dirs=[*engine.include_dirs, str(GROUP_FOLDER)],
             extra_postargs=self._flags(engine, unit.level),
         )
         return objects[0]

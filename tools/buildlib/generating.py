@@ -11,7 +11,7 @@ from setuptools import Extension
 from buildlib import PatchError
 from buildlib.assignments import store_before_release
 from buildlib.docstrings import restore_docstrings
-from buildlib.modules import CALLED_FROM_PYTHON, c_file_of, compiled_files, matches
+from buildlib.modules import CALLED_FROM_PYTHON, GROUP_FOLDER, c_file_of, compiled_files, matches
 
 # These match where a function begins: a module's top level, and what Python calls to reach a field
 # or a compiled function. Together such functions are a third of the C.
@@ -31,6 +31,17 @@ def _leave_glue_unoptimised(code: str, file: str) -> str:
     """Spare the compiler the functions that run once, or that compiled callers go around."""
     glue = [_TOP_LEVEL] if matches(file, CALLED_FROM_PYTHON) else [_TOP_LEVEL, _ACCESSOR, _WRAPPER]
     return re.sub("|".join(glue), _NOT_OPTIMISED, code, flags=re.MULTILINE)
+
+
+def _hidden(header: str) -> str:
+    """Declare that no other library has the engine's symbols, so that units reach them directly."""
+    includes, first, rest = header.partition("int CPyGlobalsInit(void);")
+    if not first:
+        raise PatchError("the internal header does not begin with CPyGlobalsInit")
+    pragma = "#if defined(__GNUC__) && !defined(_WIN32)\n#pragma GCC visibility {}\n#endif\n"
+    declarations, last, end = rest.rpartition("#endif")
+    push, pop = pragma.format("push(hidden)"), pragma.format("pop")
+    return "".join([includes, push, first, declarations, pop, last, end])
 
 
 def patched(code: dict[str, str]) -> dict[str, str]:
@@ -54,4 +65,6 @@ def generate() -> list[Extension]:
     code = {it: c_file_of(it).read_text(encoding="utf-8") for it in files}
     for file, text in patched(code).items():
         c_file_of(file).write_text(text, encoding="utf-8")
+    header = GROUP_FOLDER / "__native_internal__engine.h"
+    header.write_text(_hidden(header.read_text(encoding="utf-8")), encoding="utf-8")
     return extensions

@@ -3,6 +3,8 @@
 from fnmatch import fnmatch
 from pathlib import Path
 
+GROUP_FOLDER = Path("build", "minilsm")  # where mypyc writes the C that all modules share
+
 # Every module in these folders is compiled. The others run once a call, not once a key, and calls
 # into them (fs/ above all) are where a long compiled loop sees Ctrl-C.
 COMPILED_FOLDERS = "base cache table db db/* plyvel"
@@ -24,9 +26,10 @@ INTERPRETED = (
     "db/lifecycle/lifecycle.py",
 )
 
-# The C compiler inlines calls only within a *unit*, and compiles the units at the same time. This
-# unit has what a get or a scan runs. The next is not optimised, and a third has all the rest.
-READ_PATH = (
+# The C compiler inlines calls only within a *unit*, and compiles the units at the same time. One
+# unit has these modules, which a get, a scan or a merge runs for each entry. Another has those of
+# SELDOM_RUN, and a third has all the rest.
+HOT_PATH = (
     "base/checksum.py",
     "base/coding.py",
     "base/key*.py",
@@ -34,7 +37,7 @@ READ_PATH = (
     "cache/lru.py",
     "cache/selective.py",
     "cache/shard*.py",
-    "table/block.py",
+    "table/block*.py",
     "table/bloom.py",
     "table/compression.py",
     "table/cursor.py",
@@ -45,6 +48,7 @@ READ_PATH = (
     "db/api/cursors.py",
     "db/api/readable.py",
     "db/arguments.py",
+    "db/compaction/merge_job.py",
     "db/db.py",
     "db/memtable.py",
     "db/read/merge.py",

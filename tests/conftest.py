@@ -55,6 +55,15 @@ def no_helper(monkeypatch):
 
 
 @pytest.fixture
+def restless():
+    """Threads are switched very often."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    yield
+    sys.setswitchinterval(interval)
+
+
+@pytest.fixture
 def impatient(monkeypatch):
     """On Windows, a file that another program holds is hardly waited for."""
     monkeypatch.setattr("minilsm.fs.sharing_windows._PATIENCE", 0.01)

@@ -24,7 +24,8 @@ def resolve_lazy_imports() -> None:
     Otherwise a put or a close could be the first to need a module. An import fails at exit, and
     when the process is out of descriptors.
     """
-    if getattr(sys, "get_lazy_imports", str)() != "all":
+    get_mode = getattr(sys, "get_lazy_imports", None)  # which Python has from 3.15 on
+    if get_mode is None or get_mode() != "all":
         return
     while names := {it for it in sys.modules.copy() if it.startswith("minilsm.")} - _resolved:
         for name in names:

@@ -16,6 +16,8 @@ from minilsm.db.memtable import MemTable
 
 from support.stores import key
 
+pytestmark = pytest.mark.usefixtures("restless")
+
 STEPS = int(os.environ.get("MINILSM_THREAD_STEPS", "250"))
 THREADS, ACCOUNTS = 6, 20
 SMALL = {"write_buffer_size": 1 << 16, "max_file_size": 4096, "max_open_files": 16}
@@ -25,14 +27,6 @@ VARIANTS = {
     "mapped": lambda: {"mmap": True, "block_cache": HyperClockCache(50_000, 4000)},
     "shared": lambda: {"shared": True, "block_cache": S3FIFOCache(50_000, 1)},
 }
-
-
-@pytest.fixture(autouse=True)
-def frequent_switches():
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    yield
-    sys.setswitchinterval(usual)
 
 
 def in_threads(work):

@@ -82,7 +82,6 @@ def die_before(point, notes):
     class Words:
         def __init__(self, *args):
             self.words = map_words(*args)
-            self.tolist = self.words.tolist
 
         def __getitem__(self, index):
             return self.words[index]

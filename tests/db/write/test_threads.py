@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,13 +14,7 @@ from minilsm.cache import ShardedLRUCache
 from support.plain_cache import PlainTier
 from support.stores import TINY, contents, eventually, fill, key, only, open_files
 
-
-@pytest.fixture(autouse=True)
-def eager_switching():
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-4)
-    yield
-    sys.setswitchinterval(interval)
+pytestmark = pytest.mark.usefixtures("restless")
 
 
 def test_readers_see_whole_batches_and_never_go_back(path):

@@ -1,5 +1,4 @@
 import logging
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -18,14 +17,6 @@ WRITES = {
     "pop": lambda db: db.pop(b"k", None),
     "delete_range": lambda db: db.delete_range(prefix=b"k"),
 }
-
-
-@pytest.fixture
-def restless():
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    yield
-    sys.setswitchinterval(interval)
 
 
 def on_threads(count, work):

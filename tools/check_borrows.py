@@ -81,13 +81,13 @@ def stale_uses(function: FuncIR) -> set[int]:
         stale = stale_on_entry[block].copy()
         for op in block.ops:
             if _lets_other_code_run(op):
-                # A field is written before its old value is released. A callee, though, may use
-                # its arguments at any time.
-                used = stale if isinstance(op, ops.SetAttr) else at_risk
+                # With buildlib/assignments.py, a field is written before its old value is released.
+                # A callee, though, may use its arguments at any time.
+                unsafe = stale if isinstance(op, ops.SetAttr) else at_risk
                 stale = at_risk.copy()
             else:
-                used = stale
-            lines |= {max(op.line, it.line) for it in used.intersection(op.sources())}
+                unsafe = stale
+            lines |= {max(op.line, it.line) for it in unsafe.intersection(op.sources())}
             stale.discard(op)
         for target in block.terminator.targets():
             if target not in stale_on_entry or not stale <= stale_on_entry[target]:

@@ -1,6 +1,7 @@
 """What a user meets besides the API: a slow build, and a frozen program."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -60,7 +61,7 @@ def test_a_frozen_program_puts_and_gets(tmp_path):
     pytest.importorskip("PyInstaller")
     (tmp_path / "program.py").write_text(FROZEN)
     built = python("-m", "PyInstaller", "program.py", cwd=tmp_path, text=True)
-    if "built without a shared library" in built.stderr:
+    if re.search("without a shared library|shared library .* was not found", built.stderr):
         pytest.skip("PyInstaller cannot use this Python")
     assert built.returncode == 0, built.stderr
     ran = subprocess.run([tmp_path / "dist/program/program"], cwd=tmp_path, capture_output=True)

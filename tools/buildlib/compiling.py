@@ -74,7 +74,8 @@ class BuildEngine(build_ext):
         if not getattr(self.compiler, "initialized", True):  # MSVC's setup is not thread-safe
             self.compiler.initialize()
         runtime = [Path(it) for it in engine.sources if "__native_" not in it]
-        # Shims whose names end alike define the same function, so they must go to different units.
+        # Modules with the same last name define the same PyInit function. Sorting makes them
+        # neighbours, so the stride below puts them in different units.
         shims.sort(key=lambda it: it.name.rpartition(".")[2])
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             objects = pool.map(partial(self._compile, engine), _engine_units(runtime))

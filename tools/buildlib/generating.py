@@ -28,13 +28,13 @@ __attribute__((optimize("O0")))
 
 
 def _leave_glue_unoptimised(code: str, file: str) -> str:
-    """Spare the compiler the functions that run once, or that compiled callers go around."""
+    """Turn optimisation off for the top level, and for what only interpreted callers use."""
     glue = [_TOP_LEVEL] if matches(file, CALLED_FROM_PYTHON) else [_TOP_LEVEL, _ACCESSOR, _WRAPPER]
     return re.sub("|".join(glue), _NOT_OPTIMISED, code, flags=re.MULTILINE)
 
 
-def _hidden(header: str) -> str:
-    """Declare that no other library has the engine's symbols, so that units reach them directly."""
+def _with_hidden_visibility(header: str) -> str:
+    """Hide the engine's symbols, so that units reach them without the global offset table."""
     includes, first, rest = header.partition("int CPyGlobalsInit(void);")
     if not first:
         raise PatchError("the internal header does not begin with CPyGlobalsInit")
@@ -66,5 +66,5 @@ def generate() -> list[Extension]:
     for file, text in patched(code).items():
         c_file_of(file).write_text(text, encoding="utf-8")
     header = GROUP_FOLDER / "__native_internal__engine.h"
-    header.write_text(_hidden(header.read_text(encoding="utf-8")), encoding="utf-8")
+    header.write_text(_with_hidden_visibility(header.read_text(encoding="utf-8")), encoding="utf-8")
     return extensions

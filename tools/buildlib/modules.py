@@ -5,8 +5,8 @@ from pathlib import Path
 
 GROUP_FOLDER = Path("build", "minilsm")  # where mypyc writes the C that all modules share
 
-# Every module in these folders is compiled. The others run once a call, not once a key, and calls
-# into them (fs/ above all) are where a long compiled loop sees Ctrl-C.
+# The modules in these folders are compiled, except those in INTERPRETED. A long compiled loop sees
+# Ctrl-C when it calls interpreted code, above all fs/.
 COMPILED_FOLDERS = "base cache table db db/* plyvel"
 INTERPRETED = (
     "*/__*__.py",
@@ -26,9 +26,8 @@ INTERPRETED = (
     "db/lifecycle/lifecycle.py",
 )
 
-# The C compiler inlines calls only within a *unit*, and compiles the units at the same time. One
-# unit has these modules, which a get, a scan or a merge runs for each entry. Another has those of
-# SELDOM_RUN, and a third has all the rest.
+# The C is compiled as three translation *units*: HOT_PATH, SELDOM_RUN and the rest. The compiler
+# inlines calls only within a unit. These modules run for each entry of a get, a scan or a merge.
 HOT_PATH = (
     "base/checksum.py",
     "base/coding.py",
@@ -57,8 +56,8 @@ HOT_PATH = (
     "db/version/table_cache.py",
     "db/version/version.py",
 )
-# These run once for an opening, a flush or a compaction. Unoptimised, they compile in a third of
-# the time.
+# These run once for an opening, a flush or a compaction, or only for unusual arguments. They are
+# not optimised, and so compile in a third of the time.
 SELDOM_RUN = (
     "base/buffers.py",
     "base/build.py",

@@ -27,7 +27,8 @@ INTERPRETED = (
 )
 
 # The C is compiled as three translation *units*: HOT_PATH, SELDOM_RUN and the rest. The compiler
-# inlines calls only within a unit. These modules run for each entry of a get, a scan or a merge.
+# inlines calls only within a unit. These modules run for each entry of a get or a scan.
+# Measure before adding one: with merge_job.py and block_builder.py here, scans took 10% longer.
 HOT_PATH = (
     "base/checksum.py",
     "base/coding.py",
@@ -36,7 +37,7 @@ HOT_PATH = (
     "cache/lru.py",
     "cache/selective.py",
     "cache/shard*.py",
-    "table/block*.py",
+    "table/block.py",
     "table/bloom.py",
     "table/compression.py",
     "table/cursor.py",
@@ -47,7 +48,6 @@ HOT_PATH = (
     "db/api/cursors.py",
     "db/api/readable.py",
     "db/arguments.py",
-    "db/compaction/merge_job.py",
     "db/db.py",
     "db/memtable.py",
     "db/read/merge.py",

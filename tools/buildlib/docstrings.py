@@ -11,10 +11,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-_HEADS = (
-    r"\(PyCFunction\)CPyPy_(?P<name>\w+),\n[^\n]*PyDoc_STR\(",
-    r"PyTypeObject CPyType_(?P<name>\w+)_template_ = \{\n[^}]*?\.tp_doc = PyDoc_STR\(",
-)
+# What comes before the documentation of a method, and of a class.
+METHOD = r"\(PyCFunction\)CPyPy_(?P<name>\w+),\n[^\n]*PyDoc_STR\("
+CLASS = r"PyTypeObject CPyType_(?P<name>\w+)_template_ = \{\n[^}]*?\.tp_doc = PyDoc_STR\("
 
 
 def definitions(file: Path) -> Iterator[tuple[str, ast.ClassDef | ast.FunctionDef]]:
@@ -27,8 +26,8 @@ def definitions(file: Path) -> Iterator[tuple[str, ast.ClassDef | ast.FunctionDe
                     yield f"{node.name}___{member.name}", member
 
 
-def restore_docstrings(code: str, source: Path) -> str:
-    """Return `code`, which mypyc made of `source`, with its documentation."""
+def restore_docstrings(code: str, source: Path, head: str) -> str:
+    """Return `code`, which mypyc made of `source`, with each METHOD or CLASS documented."""
     # mypyc puts the module's name first, shortened to the first ending that no other module has.
     parts = source.with_suffix("").parts
     nodes = {
@@ -45,10 +44,8 @@ def restore_docstrings(code: str, source: Path) -> str:
             signature = json.dumps(_signature(node) if isinstance(node, ast.FunctionDef) else "")
         return f"{match['head']}{signature} {json.dumps(ast.get_docstring(node) or '')})"
 
-    for head in _HEADS:
-        pattern = rf'(?P<head>{head})(?P<signature>NULL|"[^\n]*?\\n--\\n\\n")\)'
-        code = re.sub(pattern, documented, code)
-    return code
+    pattern = rf'(?P<head>{head})(?P<signature>NULL|"[^\n]*?\\n--\\n\\n")\)'
+    return re.sub(pattern, documented, code)
 
 
 def _signature(method: ast.FunctionDef) -> str:

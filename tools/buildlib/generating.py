@@ -10,7 +10,7 @@ from setuptools import Extension
 
 from buildlib import PatchError
 from buildlib.assignments import store_before_release
-from buildlib.docstrings import restore_docstrings
+from buildlib.docstrings import CLASS, METHOD, restore_docstrings
 from buildlib.modules import CALLED_FROM_PYTHON, GROUP_FOLDER, c_file_of, compiled_files, matches
 
 # These match where a function begins: a module's top level, and what Python calls to reach a field
@@ -48,7 +48,8 @@ def patched(code: dict[str, str]) -> dict[str, str]:
     """Patch the C of each module, which `code` has by the module's path."""
     patches: dict[str, Callable[[str, str], str]] = {
         "assignments": lambda text, file: store_before_release(text),
-        "docstrings": lambda text, file: restore_docstrings(text, Path(file)),
+        "methods' docstrings": lambda text, file: restore_docstrings(text, Path(file), METHOD),
+        "classes' docstrings": lambda text, file: restore_docstrings(text, Path(file), CLASS),
         "glue": _leave_glue_unoptimised,
     }
     for name, patch in patches.items():

@@ -103,7 +103,7 @@ class _Token(tzinfo):
     """An object that only the end of its holder frees, and never the garbage collector.
 
     The collector takes an object to be alive if something that it does not track refers to it. It
-    does not track a `datetime.time`, which is the one such builtin that can hold another object.
+    does not track a `datetime.time`, which holds its tzinfo.
     """
 
     def hidden_from_the_collector(self) -> object:

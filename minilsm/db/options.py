@@ -29,6 +29,17 @@ DEFAULT_CACHE_SIZE = 8 * _MIB
 _TABLES_PER_DATABASE = 128
 _SMALLEST_TABLE = 2 * _MIB
 _LARGEST_TABLE = 128 * _MIB
+# LevelDB compacts level 1 at this size, and each next level at _LEVEL_GROWTH times the size.
+_LEVELDB_LEVEL1 = 10 * _MIB
+_LEVEL_GROWTH = 10
+# These are LevelDB's proportions, in tables of `max_file_size` or in write buffers.
+_LEVEL1_TABLES, _LEVEL1_BUFFERS = 5, 2.5
+_OVERLAP_TABLES = 10
+# A slice is 96 MiB with the defaults. Once tables have grown, these are counted in grown tables.
+_SLICE_TABLES, _SLICE_BUFFERS = 48, 24
+_SLICE_GROWN_TABLES, _OVERLAP_GROWN_TABLES = 6, 2
+# Beyond these numbers of tables, small ones are merged: four at a time, and then even two.
+_MANY_TABLES, _FAR_TOO_MANY_TABLES = 4, 6  # times _TABLES_PER_DATABASE
 
 
 class OpenOptions(TypedDict, total=False):
@@ -121,8 +132,12 @@ class Options:
 
     def level_size(self, level: int) -> int:
         """Level 1 holds 10 MiB with the defaults, as in LevelDB, and each level 10 times more."""
-        first = max(5 * self.max_file_size, 5 * self.write_buffer_size // 2)
-        return first * int(10 ** (level - 1))
+        first = max(_LEVEL1_TABLES * self.max_file_size, _LEVEL1_BUFFERS * self.write_buffer_size)
+        return int(int(first) * _LEVEL_GROWTH ** (level - 1))
+
+    def leveldb_level_size(self, level: int) -> int:
+        """What the level would hold if LevelDB opened the database, whatever the options here."""
+        return int(_LEVELDB_LEVEL1 * _LEVEL_GROWTH ** (level - 1))
 
     def table_size(self, database_size: int, added: int = 0) -> int:
         """The size of new tables. It grows with the database, so that all fit the table cache."""
@@ -133,17 +148,21 @@ class Options:
 
     def max_overlap(self, table_size: int) -> int:
         """The most bytes of the next level that a table may overlap, as a merge rewrites them."""
-        return max(10 * self.max_file_size, 2 * table_size)
+        return max(_OVERLAP_TABLES * self.max_file_size, _OVERLAP_GROWN_TABLES * table_size)
 
     def slice_size(self, table_size: int) -> int:
         """The bytes of tables that one compaction takes, when whole levels are merged."""
-        return max(48 * self.max_file_size, 24 * self.write_buffer_size, 6 * table_size)
+        return max(
+            _SLICE_TABLES * self.max_file_size,
+            _SLICE_BUFFERS * self.write_buffer_size,
+            _SLICE_GROWN_TABLES * table_size,
+        )
 
     def tables_to_gather(self, count: int) -> int:
         """The fewest small tables worth merging, in a database of `count` tables. 0 means never."""
-        if "max_file_size" in self.given or count <= 4 * _TABLES_PER_DATABASE:
+        if "max_file_size" in self.given or count <= _MANY_TABLES * _TABLES_PER_DATABASE:
             return 0
-        return 4 if count <= 6 * _TABLES_PER_DATABASE else 2
+        return 4 if count <= _FAR_TOO_MANY_TABLES * _TABLES_PER_DATABASE else 2
 
     def new_block_cache(self) -> Cache:
         if self.block_cache is not None:

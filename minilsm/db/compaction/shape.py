@@ -11,6 +11,7 @@ The levels above the bottom grow by equal factors from a full level 0 to the who
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Final, final
 
 from minilsm.db.compaction.plan import Compaction, used_levels
@@ -23,7 +24,6 @@ from minilsm.table.lone_entry import WORTH_COPYING
 LEVEL0_TRIGGER: Final = 8  # level 0 is compacted at this many runs, or this many write buffers
 LEVEL0_LIMIT: Final = 12  # runs; writers wait rather than exceed this
 
-_LEVELDB_LEVEL1: Final = 10 << 20
 # Beyond level 2, the bottom moves down once the largest level reaches a quarter of its nominal
 # size. The extra level cuts rewriting by a tenth.
 _PART_OF_LEVEL: Final = 4
@@ -45,10 +45,10 @@ def is_flushed_uncompressed(memtable: MemTable, version: Version, options: Optio
     return largest < WORTH_COPYING * 3 // 4 and bool(version.overlapping(0, keys[0], keys[0]))
 
 
-def _level_for(size: int, level1_size: int) -> int:
+def _level_for(size: int, level_size: Callable[[int], int]) -> int:
     """The first level that holds `size` bytes. LevelDB puts even its first table in level 2."""
     level = 2
-    while level < NUM_LEVELS - 1 and size > level1_size * 10 ** (level - 1):
+    while level < NUM_LEVELS - 1 and size > level_size(level):
         level += 1
     return level
 
@@ -64,11 +64,13 @@ class Shape:
         self.slice_size: Final[int] = options.slice_size(self.table_size)
         self._used: Final = used_levels(version)
         # The deepest bottom that suits LevelDB, exceeded only while more levels are needed.
-        self._deepest: Final = min(_level_for(self._total, _LEVELDB_LEVEL1) + 1, NUM_LEVELS - 1)
+        self._deepest: Final = min(
+            _level_for(self._total, options.leveldb_level_size) + 1, NUM_LEVELS - 1
+        )
         largest = max(version.sizes)
         if largest > options.level_size(2):
             largest *= _PART_OF_LEVEL
-        wanted = min(max([_level_for(largest, options.level_size(1)), *self._used]), self._deepest)
+        wanted = min(max([_level_for(largest, options.level_size), *self._used]), self._deepest)
         needed = len(self._used)
         if needed >= wanted and any(file.fault for file in version.levels[self._used[0]]):
             needed += 1  # an empty level, for level 0 to go into above the table that is set aside

@@ -9,6 +9,7 @@ from hypothesis import settings
 import minilsm
 from minilsm.fs import mapped_log
 
+from support import engine
 from support.disk import Disk, replace_os
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
@@ -50,8 +51,8 @@ def plyvel():
 
 @pytest.fixture
 def no_helper(monkeypatch):
-    """Only writers step the background work, which makes a run deterministic."""
-    monkeypatch.setattr("minilsm.db.lifecycle.helper.Helper.start", lambda self: None)
+    """No thread works in the background, so a run repeats itself. It gives the LateRunner."""
+    return engine.do_without_threads(monkeypatch.setattr)
 
 
 @pytest.fixture
@@ -76,6 +77,13 @@ def small_scale(monkeypatch):
     monkeypatch.setattr("minilsm.db.options._TABLES_PER_DATABASE", 8)
 
 
+@pytest.fixture
+def deep(monkeypatch):
+    """Each level holds little more than the one above, so a small database reaches level 6."""
+    monkeypatch.setattr("minilsm.db.options._LEVELDB_LEVEL1", 4096)
+    monkeypatch.setattr("minilsm.db.options._LEVEL_GROWTH", 1.3)
+
+
 @pytest.fixture(params=[False, True], ids=["read", "mapped"])
 def mmap(request):
     return request.param
@@ -84,7 +92,7 @@ def mmap(request):
 @pytest.fixture
 def disk(tmp_path, monkeypatch, no_helper):
     """Puts a watched, breakable disk behind fs.py for everything under disk.root."""
-    disk = Disk(tmp_path / "disk")
+    disk = Disk(tmp_path / "disk", no_helper)
     replace_os(monkeypatch, disk)
     # Tests open and close other databases from inside the disk's calls, which is safe here.
     monkeypatch.setattr("minilsm.db.lifecycle.lifecycle.inside_any_section", lambda: False)

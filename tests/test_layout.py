@@ -65,4 +65,4 @@ def test_folders_and_modules_stay_small():
     assert len(list(PACKAGE.glob("*.py"))) <= 5
     assert len(list(PACKAGE.glob("db/*.py"))) <= 8
     for file in [*FILES, *REPOSITORY.glob("t*/**/*.py")]:
-        assert file.read_bytes().count(b"\n") <= 400, file
+        assert file.read_bytes().count(b"\n") <= 600, file

@@ -153,5 +153,5 @@ class Directory:
                 target = f"{first_choice}.{copies}"
             fs.link_or_copy(path, target)
             kept.append(target)
-        fs.sync_dir(self.lost)
+        fs.sync_dir(self.lost, "the names in lost/")
         return kept

@@ -8,7 +8,7 @@ Every system call goes through the name `os` in one of these modules, or through
 Tests replace those to inject faults.
 """
 
-from minilsm.fs.background_call import BackgroundCall
+from minilsm.fs.background_call import BackgroundCall, in_background, stop_using_threads
 from minilsm.fs.descriptors import Pool, descriptor_budget
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, are_alike, read_file, write_file
 from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, lock_in_turn, wait_in_turn
@@ -54,6 +54,7 @@ __all__ = [
     "descriptor_budget",
     "exists",
     "file_size",
+    "in_background",
     "is_dir",
     "is_file",
     "is_on_network",
@@ -70,6 +71,7 @@ __all__ = [
     "rename",
     "stamp",
     "stamps",
+    "stop_using_threads",
     "sync_dir",
     "take_lock",
     "wait_in_turn",

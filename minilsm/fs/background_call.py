@@ -1,30 +1,43 @@
-"""Waiting for the disk in another thread."""
+"""Waiting for the disk in another thread. This suits system calls that free the GIL, like fsync."""
 
 from __future__ import annotations
 
 import _thread
 import sys
 from collections.abc import Callable
+from typing import Protocol
 
 from minilsm.base.mutex import AbandonedError
 
 
-class BackgroundCall:
-    """Starts `action` in a new thread. Use this for system calls that free the GIL, like fsync."""
+class BackgroundCall(Protocol):
+    def is_done(self) -> bool: ...
+
+    def wait(self) -> None:
+        """Wait for the call to end, and raise its exception if it had one."""
+
+
+class _ThreadCall:
+    """Runs `action` in a new thread, or at once if no thread is to be had."""
 
     def __init__(self, action: Callable[[], object]) -> None:
-        self.is_done = False
+        self._is_done = False
         self._error: BaseException | None = None
         self._running = _thread.allocate_lock()
         self._running.acquire()
         try:
-            _thread.start_new_thread(self._run, (action,))
-        except RuntimeError:  # no new thread can be started
-            self._run(action)
+            if _may_start_threads:
+                _thread.start_new_thread(self._run, (action,))
+                return
+        except RuntimeError:
+            pass
+        self._run(action)
+
+    def is_done(self) -> bool:
+        return self._is_done
 
     def wait(self) -> None:
-        """Wait for the call to end, and raise its exception if it had one."""
-        if not self.is_done:
+        if not self._is_done:
             if sys.is_finalizing():
                 raise AbandonedError("the program's exit stopped a thread that was using the disk")
             with self._running:
@@ -39,5 +52,20 @@ class BackgroundCall:
         except BaseException as error:
             self._error = error
         finally:
-            self.is_done = True
+            self._is_done = True
             self._running.release()
+
+
+# Tests replace the runner with one that makes the calls late, and in a repeatable order.
+runner: Callable[[Callable[[], object]], BackgroundCall] = _ThreadCall
+_may_start_threads = True
+
+
+def in_background(action: Callable[[], object]) -> BackgroundCall:
+    return runner(action)
+
+
+def stop_using_threads() -> None:
+    """Call this when the program begins to exit, because the exit freezes other threads."""
+    global _may_start_threads
+    _may_start_threads = False

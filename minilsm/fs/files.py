@@ -38,7 +38,17 @@ def are_alike(stamp: int, other: int) -> bool:
     return stamp // _HALF_STAMP == other // _HALF_STAMP or (stamp - other) % _HALF_STAMP == 0
 
 
-def sync_descriptor(fd: int, is_dir: bool = False) -> None:
+def sync_descriptor(fd: int, path: str, what: str, is_dir: bool = False) -> None:
+    """`what` names the sync, as in "a table". An error gets it as a note, and tests use it."""
+    try:
+        _sync(fd, is_dir)
+    except OSError as error:
+        failure = as_storage_error(error, path)
+        failure.add_note(f"while syncing {what}")
+        raise failure from None
+
+
+def _sync(fd: int, is_dir: bool) -> None:
     if sys.platform == "darwin":  # where fsync alone stops at the drive's cache
         try:
             fcntl.fcntl(fd, fcntl.F_FULLFSYNC)
@@ -283,11 +293,8 @@ class WriteFile:
             with suppress(OSError):  # sync() reports a failure to write
                 os.posix_fadvise(self._descriptor.fd, offset, 0, os.POSIX_FADV_DONTNEED)
 
-    def sync(self) -> None:
-        try:
-            sync_descriptor(self._descriptor.fd)
-        except OSError as error:
-            raise as_storage_error(error, self.path) from None
+    def sync(self, what: str) -> None:
+        sync_descriptor(self._descriptor.fd, self.path, what)
 
     def close(self) -> None:
         self._descriptor.close()
@@ -305,11 +312,11 @@ def read_file(path: str) -> bytes:
         return file.read(0, file.size())
 
 
-def write_file(path: str, data: bytes) -> None:
+def write_file(path: str, data: bytes, what: str) -> None:
     """Create `path` with `data`, synced."""
     file = WriteFile(path)
     try:
         file.append(data)
-        file.sync()
+        file.sync(what)
     finally:
         file.close()

@@ -107,7 +107,7 @@ def make_dir(path: str) -> None:
         raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
     # Sync even if the directory existed, because whoever made it may not have synced its name.
     try:
-        sync_dir(parent)
+        sync_dir(parent, "a directory's name")
     except StorageError as error:
         # We may be allowed to enter, but not to open, the parent.
         if error.errno != errno.EACCES:
@@ -170,15 +170,14 @@ def link_or_copy(source: str, target: str) -> None:
     with ReadFile(source) as reader, closing(WriteFile(target)) as writer:
         for offset in range(0, reader.size(), _COPY_CHUNK):
             writer.append(reader.read(offset, _COPY_CHUNK))
-        writer.sync()
+        writer.sync("a copy")
 
 
-@raises_storage_error
-def sync_dir(path: str) -> None:
+def sync_dir(path: str, what: str) -> None:
     if sys.platform != "win32":  # which documents no way to sync a directory
         with closing(Descriptor(path, os.O_RDONLY)) as directory:
             try:
-                sync_descriptor(directory.fd, is_dir=True)
-            except OSError as error:
+                sync_descriptor(directory.fd, path, what, is_dir=True)
+            except StorageError as error:
                 if error.errno != errno.EINVAL:  # this file system has no such operation
                     raise

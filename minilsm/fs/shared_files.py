@@ -33,10 +33,10 @@ class JoinedFile(WriteFile):
             self._open()
         return super().append, 1 << 60
 
-    def sync(self) -> None:
+    def sync(self, what: str) -> None:
         if not self._is_open:
             self._open()
-        super().sync()
+        super().sync(what)
 
     def close(self) -> None:
         if self._is_open:

@@ -10,13 +10,14 @@ FINALIZER = """
 import sys, minilsm
 from minilsm.db.read.view import View
 from minilsm.db.memtable import MemTable
+from support import engine
 
 class Reader:
     def __del__(self):
         print(id(store.view) != old, len(store.view.memtable.keys))
 
 with minilsm.open(sys.argv[1]) as db:
-    store = db._store
+    store = engine.store(db)
     def view():
         return View(MemTable(store.order, 0, 0), None, store.view.version, store.tables)
     original, store.view = store.view, view()

@@ -6,6 +6,7 @@ import pytest
 
 from minilsm import COMPILED, DB, Comparator
 
+from support import engine
 from support.stores import TINY, disk_usage, files, fill, key
 
 pytestmark = pytest.mark.usefixtures("no_helper")
@@ -84,7 +85,7 @@ def test_a_snapshot_finds_its_version_of_a_hot_key_by_bisection(db):
     snapshot = db.snapshot()
     for _ in range(20_000):
         db.put(b"hot", b"")
-    memtable = db._store.view.memtable
+    memtable = engine.view(db).memtable
     assert (snapshot.get(b"hot"), list(snapshot.values())) == (b"old", [b"old"])
     assert memtable._older == {}, "it has indexed writes that it cannot see"
     memtable.index()

@@ -17,7 +17,7 @@ with_limits = pytest.mark.skipif(sys.platform != "linux", reason="needs setrlimi
 
 DESCRIPTORS = """
 import os, resource, shutil, sys, minilsm
-minilsm.DB; minilsm.db.lifecycle.helper.Helper.start = lambda self: None
+from support import engine; engine.do_without_threads()
 resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
 dbs = [minilsm.DB.open(shutil.copytree(sys.argv[1], f"{sys.argv[1]}{i}")) for i in range(4)]
 print([len(db) for db in dbs])
@@ -64,7 +64,7 @@ path, MIB = sys.argv[1], 1 << 20
 """
 
 LARGE_VALUES = """
-minilsm.db.lifecycle.helper.Helper.start = lambda self: None  # a thread's arena would blur the cap
+from support import engine; engine.do_without_threads()  # a thread's arena would blur the cap
 logging.disable()
 piece = {"noise": os.urandom(MIB), "text": b"words... " * (MIB // 9)}[sys.argv[2]]
 cap(float(sys.argv[4]) * 32 * MIB)

@@ -6,6 +6,7 @@ import pytest
 
 from minilsm import COMPILED, DB, Comparator
 
+from support import engine
 from support.stores import key, tables_by_level
 
 
@@ -38,8 +39,7 @@ def measure(disk, tables, action, count, **options):
     make(path, tables, **options)
     with DB.open(path, **options) as db:
         action(db)
-        while db._writer.step_while_idle():
-            pass
+        engine.finish_idle_work(db)
         return count(lambda: action(db))
 
 

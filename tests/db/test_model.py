@@ -256,6 +256,18 @@ def test_a_random_history_agrees_with_a_dict(path, disk, small_scale, variant, s
     assert minilsm.verify(path, comparator=history.options.get("comparator")).problems == ()
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_it_agrees_down_to_the_deepest_level(path, no_helper, deep, caplog, shared):
+    caplog.set_level("INFO", "minilsm")
+    history = (SharedHistory if shared else History)(path, 4, {"write_buffer_size": 1024})
+    for _ in range(300):  # enough data for several levels to be in use at once
+        name = history.key() + b"+"
+        history.db[name] = history.model[name] = history.rng.randbytes(1000)
+    history.run(4000 if minilsm.COMPILED else 1300)
+    assert all(f"at level {level}" in caplog.text for level in (4, 5, 6))
+    assert minilsm.verify(path).problems == ()
+
+
 class SharedHistory(History):
     """Each step goes through any one of three handles."""
 

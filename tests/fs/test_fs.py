@@ -75,7 +75,10 @@ def test_macos_syncs_files_and_directories_through_the_drive_cache(path, monkeyp
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
     monkeypatch.setattr(fcntl, "fcntl", call)
     replace_os(monkeypatch, without("fdatasync"))
-    for sync in (lambda: fs.write_file(str(path), b"x"), lambda: fs.sync_dir(str(path.parent))):
+    for sync in (
+        lambda: fs.write_file(str(path), b"x", "a file"),
+        lambda: fs.sync_dir(str(path.parent), "a name"),
+    ):
         with pytest.raises(StorageError) if refusal == errno.EIO else nullcontext():
             sync()
     assert calls == [51, 51]

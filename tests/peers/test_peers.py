@@ -93,8 +93,8 @@ def test_each_excludes_the_other(path, peer, name):
 @pytest.mark.parametrize("exit_", ["os._exit(0)", "sys.exit()"])
 def test_what_is_written_after_an_exit_without_close_is_kept(path, peer, name, exit_):
     script = (
-        "import os, sys, minilsm; from minilsm.db.lifecycle.helper import Helper; "
-        "Helper.start = lambda self: None; "  # which would end the burst
+        "import os, sys, minilsm; from support import engine; "
+        "engine.do_without_threads(); "  # the helper would end the burst
         "minilsm.fs.mapped_log._STRETCH = -1; minilsm.fs.mapped_log._BURST_SECONDS = 1e9; "
         "db = minilsm.DB.open(sys.argv[1]); db['k%s'] = 'v' * 5000; "
     )

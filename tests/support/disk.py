@@ -65,12 +65,13 @@ class _Node:
 
 
 class Disk:
-    def __init__(self, root):
+    def __init__(self, root, runner):
         root.mkdir()
+        self.runner = runner  # of the calls that are made in the background
+        runner.restart()
         self.root = root.resolve()
         self.calls = []
         self.before = lambda name: None
-        self.skip_sync = lambda: False
         self._nodes = {str(self.root): _Node(True)}
         self._links = Path(tempfile.mkdtemp(dir=root.parent))
         self._numbers = itertools.count()
@@ -134,8 +135,6 @@ class Disk:
         """Only recorded: the tests cut no real power, and real syncs would make them slow."""
         if node := self._open.get(fd):
             self._step("fsync")
-            if self.skip_sync():
-                return
             if node.is_dir:
                 node.synced, node.changes = _entries(node, lambda: True), []
             else:
@@ -157,7 +156,7 @@ class Disk:
     def reset(self):
         self.dispose()
         shutil.rmtree(self.root)
-        self.__init__(self.root)
+        self.__init__(self.root, self.runner)
 
     def dispose(self):
         shutil.rmtree(self._links, ignore_errors=True)

@@ -11,6 +11,7 @@ from unittest import mock
 
 from minilsm import DB, fs
 
+from support import engine
 from support.stores import contents, disk_usage, key
 
 SMALL = 200  # bytes in a value
@@ -116,12 +117,6 @@ def calls(history, size):
         yield part
 
 
-def kill(db):
-    """Let go of the directory as a killed process does, with no further work and no note."""
-    db._writer.close(settle=False)
-    db.close()
-
-
 def live_through(path, history, way, life, options):
     """Write the history. Return the database, still open, and what it should hold."""
     rng, model = random.Random(0), {}
@@ -135,7 +130,7 @@ def live_through(path, history, way, life, options):
             model.pop(name, None) if value is None else model.update({name: value})
         run_size += buffers
         if life in ("short runs", "killed runs") and run_size > 0.7:
-            db.close() if life == "short runs" else kill(db)
+            db.close() if life == "short runs" else engine.kill(db)
             db, run_size = DB.open(path, **options), 0
     return db, model
 
@@ -152,8 +147,7 @@ def measure(path, history, way, life, options):
     with mock.patch.object(fs.WriteFile, "append", counted):
         db, model = live_through(path, history, way, life, options)
         if life == "idle":
-            while db._writer.step_while_idle():
-                db.get(b"job")
+            engine.finish_idle_work(db, lambda: db.get(b"job"))
             size = disk_usage(path)
         db.close()
     assert contents(path) == model

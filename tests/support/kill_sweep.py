@@ -17,9 +17,9 @@ from pathlib import Path
 
 import minilsm
 from minilsm import fs
-from minilsm.db.lifecycle.helper import Helper
 from minilsm.fs.locking import lock_posix
 
+from support import engine
 from support.sharers import share, unused_tables
 from support.stores import contents, key
 
@@ -146,10 +146,11 @@ def kill_at(path, point, company):
 
 
 def main(folder, company, stride):
-    Helper.start = lambda self: None  # so that the steps are the same in every run
+    runner = engine.do_without_threads()  # so that the steps are the same in every run
     os.fsync = os.fdatasync = lambda fd: None
     killed = collections.Counter()
     for point in itertools.count(0, int(stride)):
+        runner.restart()
         print("step", point, file=sys.stderr)
         if (kind := kill_at(Path(folder, "db"), point, company)) is None:
             break

@@ -10,11 +10,12 @@ from support.stores import REPOSITORY, TINY, child_environment
 
 PRELUDE = f"""
 import os, sys, time, minilsm
+from support import engine
 path = sys.argv[1]
 def share(**options): return minilsm.DB.open(path, shared=True, **{{**{TINY}, **options}})
 def pause(): print("paused", flush=True); sys.stdin.readline()
 def stop_helpers():  # before a SIGSTOP, which could catch a helper thread inside the write lock
-    import minilsm.db.lifecycle.helper as helper; helper.Helper.start = lambda self: None
+    engine.do_without_threads()
 """
 
 

@@ -23,6 +23,8 @@ from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
 from minilsm.db.version.version_set import install_version
 
+from support import engine
+
 REPOSITORY = Path(__file__).parents[2]
 
 # Small enough that a few thousand writes reach level 3.
@@ -119,7 +121,7 @@ def offsets(file, kind):
 
 def killed_copy(db, source, target):
     """Leave at `target` what a kill would leave now, less a mapped log's zeros, and close `db`."""
-    db._writer.trim_log()
+    engine.prepare_for_exit(db)
     shutil.copytree(source, target)
     db.close()
     return target

@@ -4,6 +4,7 @@ import random
 
 from minilsm import DB
 
+from support import engine
 from support.stores import key
 
 # Some values span log pages, and the MANIFEST rolls over within a few edits.
@@ -112,14 +113,8 @@ class Workload:
 
     def crash(self):
         """As if killed in the middle of a write: nothing is synced, and the log's tail is torn."""
-        writer = self.db._writer
-        try:
-            writer.scheduler.log.writer.file.append(b"\x01\x02\x03\x04\xff\x00\x01torn")
-        finally:
-            self.db._store.mark_closed()
-            writer._closed = True
-            self.db = None
-            writer._release_files()
+        db, self.db = self.db, None
+        engine.kill_in_a_write(db)
 
 
 class SharedWorkload(Workload):
@@ -142,10 +137,3 @@ class SharedWorkload(Workload):
         with other:
             db.close()
         self.durable = self.acknowledged
-
-    def crash(self):
-        """The other handle stays open, and finds the busy flag set."""
-        scheduler = self.db._writer.scheduler
-        scheduler.coordinator.lock()
-        scheduler.log_may_be_torn = True
-        super().crash()

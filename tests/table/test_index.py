@@ -14,6 +14,7 @@ from minilsm.base.keys import Order
 from minilsm.table.decoded_index import decoded
 from minilsm.table.index import StoredIndex, _has_only_restarts
 
+from support import engine
 from support.blocks import index_block, stored_index
 from support.disk import replace_reads
 from support.stores import key
@@ -78,11 +79,11 @@ def many_blocks(path, no_helper):
 
 def test_an_index_is_decoded_only_for_a_table_that_is_searched_often(many_blocks):
     db, rng = many_blocks, random.Random(0)
-    (file,) = db._store.view.version.files()
+    (file,) = engine.view(db).version.files()
     forms = []
     for count in (400, 200):
         assert all(db[key(rng.randrange(4000))] == bytes(64) for _ in range(count))
-        forms.append(db._store.tables.with_table(file, lambda table: type(table.index)))
+        forms.append(engine.store(db).tables.with_table(file, lambda table: type(table.index)))
     assert [it is StoredIndex for it in forms] == [True, False]
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -120,15 +121,15 @@ class Output:
         if self._table is not None:
             self._end_table(self._table)
         while self._in_flight:
-            if not (wait or self._in_flight[0][1].is_done):
+            if not (wait or self._in_flight[0][1].is_done()):
                 return False
             self._end_sync()
         if self.sync_mode != SYNC_NEVER:
-            fs.sync_dir(self._directory.path)
+            fs.sync_dir(self._directory.path, "the tables' names")
         return True
 
     def is_syncing(self) -> bool:
-        return any(not call.is_done for _, call in self._in_flight)
+        return any(not call.is_done() for _, call in self._in_flight)
 
     def close(self) -> None:
         while self._in_flight:
@@ -163,14 +164,17 @@ class Output:
                 file.close()
 
     def _sync(self, file: fs.WriteFile, then_close: bool) -> None:
+        what = "a table" if then_close else "a part of a table"
         most = _MOST_CONCURRENT_SYNCS if self.sync_mode == SYNC_IN_BACKGROUND else 1
-        while self._in_flight and (self._in_flight[0][1].is_done or len(self._in_flight) >= most):
+        while self._in_flight and (self._in_flight[0][1].is_done() or len(self._in_flight) >= most):
             self._end_sync()
         if self.sync_mode == SYNC_IN_BACKGROUND:
-            self._in_flight.append((file if then_close else None, fs.BackgroundCall(file.sync)))
+            self._in_flight.append(
+                (file if then_close else None, fs.in_background(partial(file.sync, what)))
+            )
             return
         if self.sync_mode == SYNC_HERE:
-            file.sync()
+            file.sync(what)
         if then_close:
             file.close()
 

@@ -21,7 +21,7 @@ from mypy_extensions import i64
 from minilsm.db.compaction.faults import set_aside
 from minilsm.db.compaction.jobs import Flush, JobMaker, RunningCompaction
 from minilsm.db.compaction.manual import ManualCompaction
-from minilsm.db.compaction.merge_job import SYNC_HERE, SYNC_IN_BACKGROUND, UNLIMITED, MergeJob
+from minilsm.db.compaction.merge_job import SYNC_IN_BACKGROUND, UNLIMITED, MergeJob
 from minilsm.db.compaction.picker import Picker
 from minilsm.db.compaction.plan import Compaction
 from minilsm.db.compaction.shape import Shape
@@ -58,7 +58,6 @@ class Scheduler:
         self.compaction: RunningCompaction | None = None
         # Whether to hold the write lock even while merging, as an urgent step() does.
         self._keeps_write_lock = False
-        self.may_use_threads = False
         self._avoids_disk_waits = False  # set during pay(), as writes may be waiting
         self._balanced_version: Version | None = None  # its shape and sizes need no compaction
         # Set by close(). When `compacted_bytes` reaches this, Picker.by_size() is no longer asked
@@ -120,7 +119,7 @@ class Scheduler:
         Writers call this to do the merging that they owe (pace.py). The helper thread also takes
         its steps this way, so that it does not hold up a write that arrives.
         """
-        self._avoids_disk_waits = self.may_use_threads
+        self._avoids_disk_waits = True
         try:
             return self.step(budget, must_flush=must_flush)
         finally:
@@ -219,7 +218,7 @@ class Scheduler:
 
     def _advance(self, job: MergeJob, budget: i64) -> i64:
         self._let_others_write()
-        job.output.sync_mode = SYNC_IN_BACKGROUND if self.may_use_threads else SYNC_HERE
+        job.output.sync_mode = SYNC_IN_BACKGROUND
         budget = job.step(budget, not self._avoids_disk_waits)
         if job.done:
             self.coordinator.lock()

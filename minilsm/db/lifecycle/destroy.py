@@ -39,7 +39,7 @@ def remove_files(directory: Directory, timeout: float) -> None:
             fs.check_removable(path)
         # CURRENT goes first, so that a half-destroyed database does not open as a smaller one.
         fs.remove(directory.current)
-        fs.sync_dir(directory.path)
+        fs.sync_dir(directory.path, "the removal of CURRENT")
         for path in paths:
             fs.remove(path)
         if sys.platform != "win32":  # Windows cannot remove LOCK while it is held

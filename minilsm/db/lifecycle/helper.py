@@ -45,8 +45,6 @@ class Helper:
     def start(self) -> None:
         with suppress(RuntimeError):  # if no thread can start, writers do all the work
             self._thread.start()
-            if self._writer is not None:
-                self._writer.scheduler.may_use_threads = True
 
     def stop(self) -> None:
         """Tell the thread to end. To wait for a step in progress, take the writer's mutex."""

@@ -15,6 +15,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 
+from minilsm import fs
 from minilsm.base.logs import ERROR, log_message
 from minilsm.base.mutex import AbandonedError, CallbackSection, Mutex, inside_any_section
 from minilsm.db.lifecycle.helper import Helper
@@ -142,5 +143,6 @@ def _for_all(method: Callable[[Lifecycle], None]) -> None:
 
 atexit.register(_for_all, Lifecycle.before_exit)
 atexit.register(run_deferred_closes)
+atexit.register(fs.stop_using_threads)  # the last to be registered runs first
 if sys.platform != "win32":
     os.register_at_fork(after_in_child=lambda: _for_all(Lifecycle.after_fork))

@@ -54,7 +54,7 @@ class WriteAheadLog:
         self._retired = False
         self.failure: BaseException | None = None
 
-    def sync(self, size: i64) -> None:
+    def sync(self, size: i64, what: str) -> None:
         """Make the first `size` bytes durable, and all older logs."""
         # If an fsync is under way, wait on _under_way and not on the mutex. The mutex is not fair,
         # and a thread queued for the mutex could not leave once another's fsync had covered its
@@ -67,15 +67,15 @@ class WriteAheadLog:
                 pass
         if self._synced >= size > 0:  # and the older logs were synced before that
             return
-        self._mutex.run(self._sync_with_previous, size)
+        self._mutex.run(self._sync_with_previous, size, what)
 
-    def _sync_with_previous(self, size: i64) -> None:
+    def _sync_with_previous(self, size: i64, what: str) -> None:
         if self._previous is not None:
-            self._previous.sync(self._previous.writer.size)
+            self._previous.sync(self._previous.writer.size, "the previous log")
         if not self._retired and self._synced < size:
-            self._sync_all()
+            self._sync_all(what)
 
-    def _sync_all(self) -> None:
+    def _sync_all(self, what: str) -> None:
         # After a failed fsync the kernel may drop the pages, and a retry would falsely succeed.
         if self.failure is not None:
             code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
@@ -85,9 +85,9 @@ class WriteAheadLog:
             self._under_way = gate
             size = self.writer.size
             try:
-                self.writer.file.sync()
+                self.writer.file.sync(what)
                 if not self._name_synced:
-                    fs.sync_dir(self._directory.path)
+                    fs.sync_dir(self._directory.path, "a log's name")
                     self._name_synced = True
             except BaseException as error:
                 self.failure = error

@@ -256,7 +256,7 @@ class _Repair:
         edit = VersionEdit()
         edit.added.extend((level, file) for file in files)
         log_number = next(self.numbers)
-        fs.write_file(self.directory.log(log_number), b"")
+        fs.write_file(self.directory.log(log_number), b"", "an empty log")
         version = Version(self.order, [], log_number, self.last_sequence).apply(edit)
         note = self.note._replace(codec=self.codec)
         install_version(self.directory, version, next(self.numbers), note)

@@ -94,8 +94,8 @@ class ObsoleteFiles:
         if not paths:
             return
         if aside:  # freeing a file's pages takes about as long as syncing them
-            self._removals = [it for it in self._removals if not it.is_done]
-            self._removals.append(fs.BackgroundCall(lambda: self._remove(paths)))
+            self._removals = [it for it in self._removals if not it.is_done()]
+            self._removals.append(fs.in_background(lambda: self._remove(paths)))
         else:
             self.finish_removals()
             self._remove(paths)

@@ -195,7 +195,7 @@ class VersionSet:
         try:
             manifest.add_record(edit.encode())
             self._may_have_landed = is_current
-            manifest.file.sync()
+            manifest.file.sync("a MANIFEST edit" if is_current else "a new MANIFEST")
         except BaseException:
             manifest.file.close()
             raise
@@ -212,12 +212,12 @@ class VersionSet:
         try:
             edit = version.as_edit()
             self._record(manifest, edit, False)
-            fs.write_file(temporary, f"MANIFEST-{number:06}\n".encode())
+            fs.write_file(temporary, f"MANIFEST-{number:06}\n".encode(), "the new CURRENT")
             # Without this sync, the rename could survive a crash that loses the MANIFEST.
-            fs.sync_dir(directory.path)  # the MANIFEST's name
+            fs.sync_dir(directory.path, "the MANIFEST's name")
             may_be_current = self._may_have_landed = True
             fs.rename(temporary, directory.current)
-            fs.sync_dir(directory.path)  # before the old MANIFEST is deleted
+            fs.sync_dir(directory.path, "the rename of CURRENT")  # before the old MANIFEST goes
         except BaseException:
             manifest.file.close()
             with suppress(StorageError):

@@ -55,7 +55,7 @@ def _settle(scheduler: Scheduler, housekeeper: Housekeeper) -> None:
         scheduler.finish_flush()
     finally:
         scheduler.coordinator.lock()
-        scheduler.log.sync(scheduler.log.writer.size)
+        scheduler.log.sync(scheduler.log.writer.size, "a log at close")
 
 
 def _seal(scheduler: Scheduler, file_lock: fs.FileLock) -> None:

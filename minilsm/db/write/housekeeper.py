@@ -63,7 +63,7 @@ class Housekeeper:
         log = self._scheduler.log
         log.writer.end_burst()
         try:
-            log.sync(log.writer.size)
+            log.sync(log.writer.size, "a log")
         except StorageError:
             with suppress(Error):  # the log may have lost writes, so flush them from the memtable
                 self.replace_broken_log()
@@ -125,7 +125,7 @@ class Housekeeper:
         scheduler, versions = self._scheduler, self._scheduler.versions
         try:
             # After a failed commit, remove them at once: the new MANIFEST may need their space.
-            aside = scheduler.may_use_threads and not versions.in_doubt()
+            aside = not versions.in_doubt()
             versions.release(numbers, self._store.tables, aside)
             scheduler.catch_up()
         except StorageError as error:

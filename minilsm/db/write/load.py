@@ -288,8 +288,7 @@ class Load:
             layout = self._writer.as_only_writer(scheduler.jobs.layout)
             size = partial(store.options.table_size, sum(store.view.version.sizes))
             output = Output(store.directory, self._new_number, layout, size)
-            if scheduler.may_use_threads:
-                output.sync_mode = SYNC_IN_BACKGROUND
+            output.sync_mode = SYNC_IN_BACKGROUND
         self._outputs.append(output)
         return output
 
@@ -317,7 +316,7 @@ class Load:
         newest = writer.scheduler.versions.next_file_number - 1
         if files[0].number + len(files) - 1 != newest:
             files = [self._renamed(file) for file in files]
-            fs.sync_dir(self._store.directory.path)
+            fs.sync_dir(self._store.directory.path, "the new names of a load's tables")
         writer.scheduler.versions.new_file_number()  # a gap, so that the next load is another run
         # Each entry uses up a sequence number, as the survey of dead space counts writes by those.
         sequence = min(self._last + self.count - 1, MAX_SEQUENCE)

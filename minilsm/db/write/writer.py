@@ -128,7 +128,7 @@ class Writer:
                     mutex.holder = 0
                     self._callers.add(-1)
         if sync and not is_shared:
-            log.sync(size)
+            log.sync(size, "a log")
         if may_have_messages:
             self.emit_messages()
         return True
@@ -179,7 +179,7 @@ class Writer:
         if not self.housekeeper.has_written:  # then there is no need to wait for other processes
             return
         if self._mutex.has(get_ident()):  # a signal handler, which may be closing a Shelf
-            self.scheduler.log.sync(self.scheduler.log.writer.size)
+            self.scheduler.log.sync(self.scheduler.log.writer.size, "a log")
         else:
             self.as_only_writer(self.housekeeper.sync_log)
 
@@ -326,7 +326,6 @@ class Writer:
         self._coordinator.exit_waits = False
         self._is_helper_dismissed = True
         if not self._closed:
-            self.scheduler.may_use_threads = False  # daemon threads freeze at exit
             self.scheduler.abandon()
             self.scheduler.versions.obsolete.finish_removals()
             self.scheduler.log.trim()

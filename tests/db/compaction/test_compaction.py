@@ -7,6 +7,7 @@ import pytest
 import minilsm
 from minilsm import DB
 
+from support import engine
 from support.stores import (
     TINY,
     build,
@@ -110,7 +111,7 @@ def test_work_is_done_in_short_steps(path, no_helper):
         rng, writes_during_flush = random.Random(0), 0
         for _ in range(4000):
             db.put(rng.randbytes(16), rng.randbytes(100))
-            writes_during_flush += db._store.view.immutable is not None
+            writes_during_flush += engine.view(db).immutable is not None
         assert writes_during_flush > 50 * db.stats().flushes > 0
 
 
@@ -180,8 +181,7 @@ def test_a_snapshot_holds_space_without_making_compaction_spin(path):
         with db.snapshot() as snapshot:
             for it in model:
                 db.delete(it)
-            while db._writer.step_while_idle():
-                pass
+            engine.finish_idle_work(db)
             assert dict(snapshot.items()) == model
         eventually(lambda: db.approximate_size() < 70_000)
 
@@ -190,7 +190,7 @@ def test_a_snapshot_holds_space_without_making_compaction_spin(path):
 def test_a_large_batch_pays_for_itself_and_not_the_next_put(path, no_helper):
     rng, spent = random.Random(0), [0]
     with DB.open(path, write_buffer_size="1MiB", max_file_size="256KiB") as db:
-        scheduler = db._writer.scheduler
+        scheduler = engine.scheduler(db)
         for _ in range(30):
             db.update((key(rng.randrange(10**6)), rng.randbytes(2000)) for _ in range(300))
             before = scheduler.compacted_bytes_so_far()
@@ -203,7 +203,6 @@ def test_the_old_log_is_gone_when_flush_returns(disk):
     """Another thread removes it, and a copy of the directory must not race with that."""
     disk.before = lambda name: time.sleep(0.05 * (name == "unlink"))
     with DB.open(disk.root / "db") as db:
-        db._writer.scheduler.may_use_threads = True
         db.put(b"k", b"v")
         db.flush()
         assert len(list(disk.root.glob("db/*.log"))) == 1
@@ -211,7 +210,7 @@ def test_the_old_log_is_gone_when_flush_returns(disk):
 
 def test_every_step_gives_way_while_a_write_is_waiting(db, monkeypatch):
     """The lock is not fair, so a write that misses one pause must get the next."""
-    writer, pauses = db._writer, []
+    writer, pauses = engine.writer(db), []
     monkeypatch.setattr(time, "sleep", pauses.append)
     writer._callers.add(1)  # as for a thread that is slow to wake up
     for _ in range(3):
@@ -219,7 +218,9 @@ def test_every_step_gives_way_while_a_write_is_waiting(db, monkeypatch):
     assert len(pauses) >= 3
 
 
-def test_a_put_gets_in_while_a_load_removes_its_temporary_tables(disk):
+def test_a_put_gets_in_while_a_load_removes_its_temporary_tables(disk, monkeypatch):
+    engine.use_threads_for_calls(monkeypatch.setattr)
+
     def put_once(name):
         if name == "unlink" and threading.current_thread() is not threading.main_thread():
             removed_aside.append(name)
@@ -227,7 +228,6 @@ def test_a_put_gets_in_while_a_load_removes_its_temporary_tables(disk):
 
     removed_aside = []
     with DB.open(disk.root / "db", write_buffer_size="64KiB") as db:
-        db._writer.scheduler.may_use_threads = True
         disk.before = put_once
         db.load((key(-i % 5000), bytes(200)) for i in range(5000))
         disk.before = lambda name: None
@@ -236,8 +236,8 @@ def test_a_put_gets_in_while_a_load_removes_its_temporary_tables(disk):
 
 def test_the_helper_takes_no_step_once_the_exit_has_dismissed_it(path, no_helper):
     with DB.open(path, **TINY) as db:
-        while db._store.view.immutable is None:
-            db.put(key(db._store.view.memtable.sequence), bytes(50))
-        db._writer.trim_log()  # as the exit does, while the helper may be waiting for the lock
-        assert not db._writer.step_while_idle()
-        assert db._store.view.immutable is not None
+        while engine.view(db).immutable is None:
+            db.put(key(engine.view(db).memtable.sequence), bytes(50))
+        engine.prepare_for_exit(db)  # while the helper may be waiting for the mutex
+        assert not engine.idle_step(db)
+        assert engine.view(db).immutable is not None

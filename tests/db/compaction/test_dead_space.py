@@ -10,7 +10,7 @@ import minilsm
 from minilsm import DB
 from minilsm.db.version.manifest import read_manifest
 
-from support.histories import kill
+from support import engine
 from support.stores import contents, disk_usage, eventually, fill, key
 
 BUFFER = 32 << 10
@@ -43,7 +43,7 @@ def test_space_that_a_killed_run_left_comes_back_with_the_next(path, no_helper):
     fill(db, 2000, 500)
     snapshot = db.snapshot()
     db.delete_range(prefix=b"0")
-    kill(db)
+    engine.kill(db)
     snapshot.close()
     assert disk_usage(path) > 10 * BUFFER
     DB.open(path, **SMALL).close()
@@ -80,7 +80,7 @@ def test_brief_openings_do_not_each_survey(path, no_helper):
         with DB.open(path, **SMALL) as db:
             db.put(key(i), b"")
         with DB.open(path, **SMALL) as db:
-            notes.add(db._writer.scheduler.versions.note.survey_sequence)
+            notes.add(engine.versions(db).note.survey_sequence)
     assert len(notes) <= 2 and min(notes) > 4000
     assert minilsm.verify(path).problems == ()
 
@@ -89,10 +89,10 @@ def test_a_survey_after_a_kill_outlasts_the_next_kill(path, no_helper):
     db = DB.open(path, **SMALL)
     for start in range(0, 3000, 200):
         db.update((key(i % 1000), bytes(200)) for i in range(start, start + 200))
-        kill(db)
+        engine.kill(db)
         db = DB.open(path, compression=None, **SMALL)
-        recorded = read_manifest(db._store.directory).note
-        assert recorded.survey_sequence == db._writer.scheduler.versions.note.survey_sequence
+        recorded = read_manifest(engine.store(db).directory).note
+        assert recorded.survey_sequence == engine.versions(db).note.survey_sequence
     db.close()
     assert recorded.survey_sequence > 0
 
@@ -102,7 +102,7 @@ def test_a_survey_reads_a_huge_block_once(disk):
     with DB.open(disk.root / "db", **SMALL) as db:
         db.put(b"k" * 5000, random.Random(0).randbytes(40 * BUFFER))
         disk.calls.clear()
-    assert db._writer.scheduler.versions.note.survey_sequence > 0
+    assert engine.versions(db).note.survey_sequence > 0
     assert disk.calls.count("pread") < 20
 
 
@@ -123,8 +123,7 @@ def test_an_old_snapshot_keeps_only_what_it_can_see(path, no_helper):
             for seed in (1, 2):
                 fill(db, 1000, 2000, seed)
                 db.delete_range(prefix=b"0")
-                while db._writer.step_while_idle():
-                    pass
+                engine.finish_idle_work(db)
                 assert disk_usage(path) < 10 * BUFFER
             assert dict(snapshot.items()) == seen
 

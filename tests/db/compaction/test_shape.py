@@ -7,11 +7,12 @@ import pytest
 from minilsm import DB
 from minilsm.db.compaction.shape import LEVEL0_TRIGGER
 
+from support import engine
 from support.stores import TINY, build, contents, fill, key, tables_by_level
 
 
 def version_of(db):
-    return db._writer.scheduler.versions.current
+    return engine.versions(db).current
 
 
 def deepest_level(db):

@@ -13,6 +13,7 @@ from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun, Version
 from minilsm.db.write.writer import Writer
 
+from support import engine
 from support.stores import contents, key, tables_by_level
 
 pytestmark = pytest.mark.usefixtures("disk", "small_scale")
@@ -143,7 +144,7 @@ def test_no_other_call_holds_the_lock_for_a_whole_merge(disk, call, monkeypatch)
         "delete_range": lambda db, i: db.delete_range(key(500 * i), key(500 * i + 200)),
     }
     with DB.open(disk.root / "db", **SMALL, comparator=Comparator("c", compare)) as db:
-        scheduler = db._writable().scheduler
+        scheduler = engine.scheduler(db)
         for item in pairs(12_000, True).items():
             db.put(*item)
             if scheduler.compaction and scheduler.compaction.plan.size() > 200_000:

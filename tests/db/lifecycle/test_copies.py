@@ -8,7 +8,7 @@ import pytest
 
 from minilsm import DB, StaleError, fs
 
-from support.histories import kill
+from support import engine
 from support.peers import require
 from support.stores import TINY, contents, eventually, fill, key, only, records_of
 
@@ -57,7 +57,7 @@ def test_a_log_that_is_left_behind_ends_with_its_data(path, log_kind, no_helper)
     with DB.open(path) as db:
         burst(db)
         old = only(path, "*.log")
-        db._writer.as_only_writer(db._writer.scheduler.switch_memtable)
+        engine.switch_memtable(db)
         assert ends_with_its_data(old)
 
 
@@ -71,7 +71,7 @@ def test_rsync_copies_what_a_killed_writer_synced(tmp_path, path, log_kind, no_h
         db.put(b"synced", value, sync=True)
         subprocess.run(["rsync", "-a", "--delete", f"{path}/", tmp_path / "backup"], check=True)
         assert contents(tmp_path / "backup")[b"synced"] == value
-    kill(db)
+    engine.kill(db)
 
 
 def touch(file):

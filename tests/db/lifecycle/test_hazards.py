@@ -19,6 +19,7 @@ from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
 from minilsm.db.version.version_set import install_version
 
+from support import engine
 from support.stores import contents, files, open_files, run_script
 from support.windows import not_on_windows
 
@@ -306,11 +307,11 @@ def test_an_iterator_that_was_moving_at_the_fork_is_closed(path):
 
 
 FROZEN_AT_THE_GATE = """
-import os, sys, threading, minilsm
+import os, sys, threading, minilsm; from support import engine
 class App:
     def __del__(self, write=os.write): self.db.close(); write(1, b"closed")
 sys.modules["app"] = app = App(); app.db = minilsm.DB.open(sys.argv[1]); app.db.put("k", "v")
-waiter = threading.Thread(target=app.db._writer.scheduler.log._under_way.acquire)
+waiter = threading.Thread(target=engine.log(app.db)._under_way.acquire)
 waiter.start(); waiter.join()
 """
 
@@ -339,7 +340,7 @@ def test_a_forgotten_database_is_closed_without_a_thread(path, no_threads):
 def test_a_close_inside_another_call_is_finished_without_a_thread(path, no_threads):
     db = DB.open(path)
     db.put(b"k", b"v")
-    db._writer.as_only_writer(db.close)
+    engine.in_the_middle_of_a_write(db, db.close)
     assert db.closed
     with DB.open(path) as again:
         assert again[b"k"] == b"v"

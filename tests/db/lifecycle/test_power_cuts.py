@@ -3,15 +3,14 @@ history that has every synced write."""
 
 import functools
 import itertools
-import os
 import random
 import shutil
-import traceback
 
 import pytest
 
 import minilsm
 from minilsm import DB
+from minilsm.fs.files import sync_descriptor
 
 from support.disk import TAILS, write_image
 from support.stores import STRIDE, contents, key
@@ -22,7 +21,7 @@ pytestmark = pytest.mark.sweep
 READS = ("stat", "fstat", "pread", "listdir", "lseek")
 
 
-def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True, kind=Workload):
+def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True, kind=Workload, steps=Workload.steps):
     """Return the number of points, and of images that had a log cut short by a hole or a gap."""
     workload, rng, folder = kind(disk.root / "db", seed), random.Random(seed), tmp_path / "image"
     points = cut_logs = 0
@@ -51,7 +50,7 @@ def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True, kind=Workload):
 
     disk.before = cut
     try:
-        for step in workload.steps():
+        for step in steps(workload):
             step()
             cut()  # a write to a mapped log is no system call
     finally:
@@ -84,36 +83,10 @@ def test_so_does_a_cut_while_two_handles_share_the_database(disk, tmp_path, tail
     assert sweep(disk, tmp_path, OneOf(), watch=in_strides(0), kind=SharedWorkload)[0] > 500
 
 
-class LateCall:
-    """A very slow thread: it does its work only once it is waited for, or polled for a while."""
-
-    def __init__(self, action):
-        self.actions, self.polls = [action], 0
-
-    @property
-    def is_done(self):
-        self.polls += 1
-        if self.polls > 100:
-            self.wait()
-        return not self.actions
-
-    def wait(self):
-        while self.actions:
-            self.actions.pop()()
-
-
-@pytest.mark.skipif(minilsm.COMPILED, reason="compiled code does not look the class up")
-@pytest.mark.interpreted
-def test_nothing_relies_on_a_sync_that_another_thread_has_yet_to_do(disk, tmp_path, monkeypatch):
-    def open_with_threads(workload):
-        workload.db = DB.open(workload.path, **workload.options)
-        workload.db._writer.scheduler.may_use_threads = True
-
-    calls = []
-    monkeypatch.setattr("minilsm.fs.BackgroundCall", lambda it: calls.append(it) or LateCall(it))
-    monkeypatch.setattr(Workload, "open", open_with_threads)
-    sweep(disk, tmp_path, ["dropped"])
-    assert len(calls) > 20
+def test_so_does_a_cut_in_a_database_that_reaches_the_deepest_level(disk, tmp_path, deep, caplog):
+    caplog.set_level("INFO", "minilsm")
+    sweep(disk, tmp_path, ["torn"], watch=in_strides(0), steps=Workload.merging_steps)
+    assert "to level 6" in caplog.text and "at level 6" in caplog.text
 
 
 def test_the_workload_covers_every_stage(disk, caplog):
@@ -124,49 +97,54 @@ def test_the_workload_covers_every_stage(disk, caplog):
     assert caplog.text.count("flushed") > 8
     for reason in ("size", "small tables", "dead space", "manual"):
         assert f"({reason})" in caplog.text
+    assert disk.runner.count > 20  # the syncs and removals that were made in the background
     assert disk.calls.count("replace") > 4  # creation, three openings, and a rollover
 
 
-def caller():
-    """The engine's source lines that led to the current call, innermost first."""
-    frames = [it for it in traceback.extract_stack() if f"minilsm{os.sep}db" in it.filename]
-    return [it.line for it in reversed(frames)]
+# Each sync that the promise rests on, by the name that the engine gives it.
+SYNCS = [
+    "a directory's name",
+    "a log",
+    "a log at close",
+    "the previous log",
+    "a log's name",
+    "a table",
+    "the tables' names",
+    "the new names of a load's tables",
+    "a MANIFEST edit",
+    "a new MANIFEST",
+    "the new CURRENT",
+    "the MANIFEST's name",
+    "the rename of CURRENT",
+]
 
 
-# Each sync that the promise rests on: the lines that lead to it, innermost first.
-SYNCS = {
-    "the directory's name": ["fs.make_dir(directory.path)"],
-    "a log": ["self.writer.file.sync()", "_sync_all()", "", "log.sync(size)"],
-    "a log at close": ["self.writer.file.sync()", "_sync_all()", "", "scheduler.log.sync("],
-    "the previous log": ["self.writer.file.sync()", "_sync_all()", "", "self._previous.sync("],
-    "a log's name": ["fs.sync_dir(self._directory.path)", "_sync_all()"],
-    "a table": ["file.sync()", "self._sync(table.file, True)"],
-    "the tables' names": ["fs.sync_dir(self._directory.path)", "output.finish("],
-    "a MANIFEST edit": ["manifest.file.sync()", "self._record(manifest, edit, True)", ".commit("],
-    "a new MANIFEST": [
-        "manifest.file.sync()",
-        "self._record(manifest, edit, False)",
-        "_start_manifest(",
-    ],
-    "the new CURRENT": ["fs.write_file(temporary"],
-    "the MANIFEST's name": ["fs.sync_dir(directory.path)  # the MANIFEST"],
-    "the rename of CURRENT": ["fs.sync_dir(directory.path)  # before"],
-}
+def filter_syncs(monkeypatch, is_made):
+    def sync(fd, path, what, is_dir=False):
+        if is_made(path, what):
+            sync_descriptor(fd, path, what, is_dir)
+
+    for module in ("files", "paths"):
+        monkeypatch.setattr(f"minilsm.fs.{module}.sync_descriptor", sync)
 
 
-@pytest.mark.skipif(minilsm.COMPILED, reason="compiled code has no frames to tell syncs apart by")
+def test_every_sync_of_the_workload_is_listed(disk, monkeypatch):
+    names = set()
+    filter_syncs(monkeypatch, lambda path, what: names.add(what) or True)
+    for step in Workload(disk.root / "db").steps():
+        step()
+    assert names == {*SYNCS, "the names in lost/"}  # which keeps only what recovery has dropped
+
+
 @pytest.mark.parametrize("name", SYNCS)
-@pytest.mark.interpreted
-def test_the_sweep_fails_without_each_sync(disk, tmp_path, name):
-    skipped, path = [], SYNCS[name]
+def test_the_sweep_fails_without_each_sync(disk, tmp_path, monkeypatch, name):
+    def is_made(path, what):
+        if what == name and path.startswith(str(disk.root)):
+            skipped.append(path)
+        return what != name
 
-    def skip():
-        lines = caller()
-        if len(lines) >= len(path) and all(map(str.__contains__, lines, path)):
-            skipped.append(len(disk.calls))
-        return skipped[-1:] == [len(disk.calls)]
-
-    disk.skip_sync = skip
+    skipped = []
+    filter_syncs(monkeypatch, is_made)
     # A log's name matters only late in the workload, and dropping what is unsynced shows that.
     tails = ["dropped"] if name == "a log's name" else ["dropped", "torn", "torn"]
     with pytest.raises((AssertionError, minilsm.CorruptionError)):

@@ -159,7 +159,7 @@ def test_concurrent_put_commands_all_succeed(path):
 
 
 FORK = """
-import os, sys, threading, warnings, minilsm
+import os, sys, threading, warnings, minilsm; from support import engine
 warnings.simplefilter("ignore")
 path = sys.argv[1]
 db = minilsm.DB.open(path)
@@ -167,7 +167,7 @@ db.put("k", "v")
 keys, reader = db.keys(), minilsm.DB.open(path, read_only=True)
 state = lambda: {name: open(f"{path}/{name}", "rb").read() for name in os.listdir(path)}
 before = state()
-db._writer._mutex.lock.acquire()  # as if another thread were in the middle of a write
+engine.mutex(db).acquire()  # as if another thread were in the middle of a write
 if os.fork() == 0:
     for call in (lambda: db.put("a", "b"), lambda: db.get("k"), db.compact, keys.__next__):
         try: call()
@@ -178,7 +178,7 @@ if os.fork() == 0:
     del db, keys
     sys.exit()
 assert os.wait()[1] == 0 and state() == before
-db._writer._mutex.lock.release()
+engine.mutex(db).release()
 db.put("after", "")
 db.close()
 """

@@ -9,6 +9,7 @@ import pytest
 import minilsm
 from minilsm import DB, CorruptionError
 
+from support import engine
 from support.disk import replace_reads
 from support.stores import STRIDE, TINY, contents, fill, flip, key, only, open_files
 from support.windows import not_on_windows
@@ -131,7 +132,7 @@ def test_it_goes_back_to_an_older_copy_of_the_same_database(path, tmp_path, db):
     shutil.copytree(path, tmp_path / "copy", ignore=shutil.ignore_patterns("LOCK"))
     db.put(b"k", b"new")
     with DB.open(path, read_only=True) as reader:
-        db._writer.close(False)
+        engine.kill(db)
         shutil.copytree(tmp_path / "copy", path, dirs_exist_ok=True)
         reader.refresh()
         assert reader.get(b"k") == b"old"

@@ -6,6 +6,7 @@ import pytest
 from minilsm import DB, fs
 from minilsm.cache import CompressedSecondaryCache, HyperClockCache, S3FIFOCache, ShardedLRUCache
 
+from support import engine
 from support.plain_cache import PlainCache
 from support.stores import TINY, fill, key, open_files, tables_by_level
 
@@ -63,7 +64,7 @@ def test_the_two_cache_keys(path):
         assert (warm.steps[-1].table_cache_hit, warm.steps[-1].block_cache_hit) == (True, True)
         assert step.block_offset > 0
         assert cache.looked_up == [struct.pack("<QQ", step.cache_id, step.block_offset)] * 3
-        with db._store.tables.cache.lookup(struct.pack("<Q", step.file_number)) as table:
+        with engine.store(db).tables.cache.lookup(struct.pack("<Q", step.file_number)) as table:
             assert table.cache_id == step.cache_id
         assert (cache.pins, db.stats().table_cache.usage) == (0, 1)
 

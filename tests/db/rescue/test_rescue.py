@@ -19,6 +19,7 @@ from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
 from minilsm.db.version.version_set import install_version
 
+from support import engine
 from support.stores import (
     TINY,
     all_files,
@@ -172,7 +173,7 @@ def test_dump_goes_by_contents(tmp_path, path, db, pattern, damaged):
     db.flush()
     db.put(b"first", b"")
     db.put(b"a log may end in a table", only(path, "*.ldb").read_bytes())
-    db._writer.trim_log()
+    engine.prepare_for_exit(db)
     shutil.copy(only(path, pattern), file := tmp_path / only(path, pattern).name)
     if damaged and pattern != "*.log":
         flip(file, -1 if pattern == "*.ldb" else 10)

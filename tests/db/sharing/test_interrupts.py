@@ -10,6 +10,7 @@ import pytest
 
 import minilsm
 
+from support import engine
 from support.interrupts import interrupt_at
 from support.sharers import share
 from support.stores import STRIDE, contents, fill, key, open_files
@@ -36,8 +37,8 @@ def test_in_writes_and_reads(path, no_helper):
             with suppress(KeyboardInterrupt):
                 write_and_read(first, second, states)
             sys.setprofile(None)
-            for db in (first, second):  # as the helper thread would
-                db._writer.after_turn()
+            for db in (first, second):
+                engine.release_write_lock(db)
             with first.transaction():
                 found = dict(first.items())
             assert found == dict(second.items()) and found in states[-2:]

@@ -10,6 +10,7 @@ import minilsm
 from minilsm import DB, ClosedError, Comparator, LockedError, ReadOnlyError, UnsupportedError
 from minilsm.db.sharing.side_file import CLAIMS
 
+from support import engine
 from support.sharers import paused, share, unused_tables
 from support.stores import cli, contents, eventually, files, fill, key, only, open_files
 from support.windows import not_on_windows
@@ -127,15 +128,15 @@ def test_no_other_sharer_removes_a_table_that_a_merge_is_writing(disk):
     def let_go_and_look(call):
         if call == "write":
             old_views.clear()  # so the merge next finds obsolete tables, and tidies up its claims
-            for number in db._writer.scheduler.unfinished_tables():
+            for number in engine.pending_tables(db):
                 claimed.append(locks.is_locked(CLAIMS + number))
 
     with share(disk.root / "db") as db:
-        locks, claimed = db._writer.scheduler.coordinator._locks, []
+        locks, claimed = engine.byte_locks(db), []
         fill(db, 300)
-        old_views = [db._store.view]
+        old_views = [engine.view(db)]
         db.compact()
-        disk.before = lambda call: db._writer.scheduler.compaction and let_go_and_look(call)
+        disk.before = lambda call: engine.scheduler(db).compaction and let_go_and_look(call)
         db.compact()
     assert len(claimed) > 10 and all(claimed)
 
@@ -167,7 +168,7 @@ def test_a_get_whose_table_is_removed_under_it_reads_again(path, pair, monkeypat
         return find(name)
 
     with share(path, read_only=True) as reader:
-        reader._store.directory._has_sst = None  # so that opening a table first looks for it
+        engine.store(reader).directory._has_sst = None  # so that opening a table first looks for it
         monkeypatch.setattr("minilsm.fs.exists", compact_first)
         assert read(reader) == b"new"
 

@@ -97,7 +97,7 @@ def test_a_fork_that_skips_pythons_handlers_is_refused(path):
     script = """
 import ctypes
 db = share()
-db._lifecycle._helper.stop(); time.sleep(0.1)
+engine.stop_helper(db); time.sleep(0.1)
 if ctypes.PyDLL(None).fork() == 0:
     try: db.put("k", "v")
     except minilsm.ClosedError as error: print(error, flush=True)

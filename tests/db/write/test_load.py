@@ -13,6 +13,7 @@ import minilsm
 from minilsm import DB, ClosedError, Comparator, ReadOnlyError, StorageError
 from minilsm.db.rescue.evidence import Evidence
 
+from support import engine
 from support.stores import TINY, contents, fill, key, only, python, tables_by_level
 
 
@@ -87,7 +88,7 @@ def test_readers_see_all_of_a_load_or_none(path):
 
 def test_sorted_input_is_written_once(disk):
     with DB.open(disk.root / "db", **TINY) as db:
-        first = db._writer.scheduler.versions.next_file_number
+        first = engine.versions(db).next_file_number
         db.load(sorted(shuffled(3000)))
         db.flush()
         numbers = [it.number for level in db.stats().levels for it in level.tables]

@@ -53,10 +53,10 @@ def test_readers_see_whole_batches_and_never_go_back(path):
 def test_synced_writers_share_an_fsync(db, monkeypatch):
     syncs, real = [], fs.WriteFile.sync
 
-    def slow_sync(file):
+    def slow_sync(file, what):
         syncs.append(len(db))
         eventually(lambda: len(db) == 8)  # the others append while this one is under way
-        real(file)
+        real(file, what)
 
     monkeypatch.setattr(fs.WriteFile, "sync", slow_sync)
     with ThreadPoolExecutor(8) as pool:
@@ -116,7 +116,7 @@ def test_a_logging_handler_may_write_to_the_database(db, caplog):
 def test_a_write_from_inside_a_write_is_an_error_not_a_deadlock(db, monkeypatch):
     db.put(b"k", b"v")
     with monkeypatch.context() as patch, pytest.raises(minilsm.Error, match="middle of another"):
-        patch.setattr(fs, "sync_dir", lambda path: db.put(b"as a signal handler would", b""))
+        patch.setattr(fs, "sync_dir", lambda *args: db.put(b"as a signal handler would", b""))
         db.flush()
     assert dict(db.items()) == {b"k": b"v"}
 
@@ -124,12 +124,12 @@ def test_a_write_from_inside_a_write_is_an_error_not_a_deadlock(db, monkeypatch)
 def test_a_signal_handler_may_close_during_a_sync_that_a_flush_waits_for(path, db, monkeypatch):
     real, main = fs.files.sync_descriptor, threading.get_ident()
 
-    def interrupted_sync(fd):
+    def interrupted_sync(*args):
         if threading.get_ident() == main and not flushes:
             flushes.append(pool.submit(db.flush))
             eventually(lambda: any(path.glob("*.ldb")))
             db.close()
-        real(fd)
+        real(*args)
 
     monkeypatch.setattr(fs.files, "sync_descriptor", interrupted_sync)
     with ThreadPoolExecutor(1) as pool:

@@ -7,6 +7,7 @@ import pytest
 
 from minilsm import DB, ClosedError, Comparator, Error
 
+from support import engine
 from support.stores import TINY, contents, eventually, fill, key, open_files
 
 WRITES = {
@@ -88,7 +89,7 @@ def test_other_writers_wait_and_ones_own_write_is_an_error(db, write):
             WRITES[write](db)
         thread = threading.Thread(target=WRITES[write], args=(db,))
         thread.start()
-        eventually(lambda: len(db._writer.turns) == 2)
+        eventually(lambda: engine.turns_queued(db) == 2)
         assert b"k" not in db
     thread.join()
     assert db.get(b"k") == (b"other" if write in ("put", "batch", "load") else None)
@@ -98,7 +99,7 @@ def test_closing_ends_the_wait_and_drops_the_transaction(db, path):
     with ThreadPoolExecutor(1) as pool, pytest.raises(ClosedError), db.transaction() as tx:
         tx[b"k"] = b""
         waiting = pool.submit(db.put, b"other", b"")
-        eventually(lambda: len(db._writer.turns) == 2)
+        eventually(lambda: engine.turns_queued(db) == 2)
         db.close()
         assert isinstance(waiting.exception(), ClosedError)
     assert contents(path) == {}
@@ -114,7 +115,7 @@ def test_nothing_is_logged_while_a_handler_could_be_waiting_for_the_turn(path, c
     queued = []
     caplog.set_level(logging.INFO, "minilsm")
     with DB.open(path, **TINY) as db:
-        caplog.handler.addFilter(lambda record: queued.append(len(db._writer.turns)))
+        caplog.handler.addFilter(lambda record: queued.append(engine.turns_queued(db)))
         for i in range(400):
             db.setdefault(key(i), bytes(50))
         db.clear()

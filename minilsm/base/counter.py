@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from _thread import get_ident
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from minilsm.base.build import FREE_THREADED
+from minilsm.base.waiting import thread_id
 
 
 @final
@@ -26,7 +26,7 @@ class Counter:
         if self._parts is None:
             self._total += change
             return
-        thread = get_ident()
+        thread = thread_id()
         self._parts[thread] = self._parts.setdefault(thread, 0) + change
         if self._parts[thread] == 0:
             del self._parts[thread]

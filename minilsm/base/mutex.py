@@ -15,21 +15,20 @@ from __future__ import annotations
 import atexit
 import os
 import sys
-import weakref
-from _thread import get_ident
 from collections.abc import Callable
 from typing import Any, Final, TypeVar, final
 
 from librt.threading import Lock
 from mypy_extensions import mypyc_attr
 
+from minilsm.base.registry import Registry
+from minilsm.base.waiting import thread_id
 from minilsm.errors import ClosedError, Error
 
 _T = TypeVar("_T")
 
-_get_ident: Final[Callable[[], int]] = get_ident
 _is_finalizing: Final[Callable[[], bool]] = sys.is_finalizing
-_sections: Final[set[weakref.ref[Section]]] = set()
+_sections: Final[Registry[Section]] = Registry()
 _exiting: Final[list[bool]] = []  # not empty once exit has begun
 
 
@@ -41,7 +40,7 @@ class AbandonedError(ClosedError):
 class Section:
     def __init__(self) -> None:
         self._abandoned = False
-        _sections.add(weakref.ref(self, _sections.discard))
+        _sections.add(self)
 
     def is_abandoned(self) -> bool:
         if _exiting and _is_finalizing():
@@ -52,7 +51,7 @@ class Section:
         """Return this thread's id, or raise if the thread may not enter."""
         if self.is_abandoned():
             raise AbandonedError("a fork or the program's exit stopped a thread that was using it")
-        return _get_ident()
+        return thread_id()
 
     def has(self, thread: int) -> bool:
         raise NotImplementedError
@@ -92,7 +91,7 @@ class Mutex(Section):
     def on_other_threads_gone(self) -> None:
         if self.holder == 0:  # a stopped thread may have just taken the lock, but changed nothing
             self.lock = Lock()
-        elif self.holder != _get_ident():
+        elif self.holder != thread_id():
             self._abandoned, self.holder = True, 0
 
 
@@ -116,21 +115,17 @@ class CallbackSection(Section):
         return not self._abandoned and thread in self._threads
 
     def on_other_threads_gone(self) -> None:
-        self._abandoned |= self._threads.count(_get_ident()) < len(self._threads)
-
-
-def _live_sections() -> list[Section]:
-    return [section for ref in _sections.copy() if (section := ref()) is not None]
+        self._abandoned |= self._threads.count(thread_id()) < len(self._threads)
 
 
 def inside_any_section() -> bool:
     """Whether this thread is inside a Section, as a signal handler or a callback may be."""
-    thread = _get_ident()
-    return any(section.has(thread) for section in _live_sections())
+    thread = thread_id()
+    return any(section.has(thread) for section in _sections.alive())
 
 
 def _after_fork() -> None:
-    for section in _live_sections():
+    for section in _sections.alive():
         section.on_other_threads_gone()
 
 

@@ -13,8 +13,8 @@ from mypy_extensions import i64, u64
 
 from minilsm.base.build import COMPILED
 from minilsm.base.coding import common_length
-from minilsm.base.fairness import pause
 from minilsm.base.keys import Order, compare_slice, word_at
+from minilsm.base.waiting import pause
 
 _FEW: Final = 24
 _MAX_ROUNDS: Final = 8

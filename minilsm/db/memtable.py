@@ -17,11 +17,11 @@ from typing import Final, final
 from librt.vecs import append, vec
 from mypy_extensions import i64
 
-from minilsm.base.fairness import pause
 from minilsm.base.key_search import SortedKeys
 from minilsm.base.keys import DELETE, PUT, Order, make_tag
 from minilsm.base.mutex import Mutex
 from minilsm.base.sorting import sorted_positions
+from minilsm.base.waiting import pause
 from minilsm.db.log.batch import Batch
 from minilsm.table.cursor import Source
 from minilsm.table.lookup import Lookup

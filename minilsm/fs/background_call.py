@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import _thread
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 from minilsm.base.mutex import AbandonedError
+from minilsm.base.waiting import Signal, start_bare_thread
 
 
 class BackgroundCall(Protocol):
@@ -21,27 +22,18 @@ class _ThreadCall:
     """Runs `action` in a new thread, or at once if no thread is to be had."""
 
     def __init__(self, action: Callable[[], object]) -> None:
-        self._is_done = False
         self._error: BaseException | None = None
-        self._running = _thread.allocate_lock()
-        self._running.acquire()
-        try:
-            if _may_start_threads:
-                _thread.start_new_thread(self._run, (action,))
-                return
-        except RuntimeError:
-            pass
-        self._run(action)
+        self._done = Signal()
+        if not (_may_start_threads and start_bare_thread(partial(self._run, action))):
+            self._run(action)
 
     def is_done(self) -> bool:
-        return self._is_done
+        return self._done.is_set
 
     def wait(self) -> None:
-        if not self._is_done:
-            if sys.is_finalizing():
-                raise AbandonedError("the program's exit stopped a thread that was using the disk")
-            with self._running:
-                pass
+        if not self._done.is_set and sys.is_finalizing():
+            raise AbandonedError("the program's exit stopped a thread that was using the disk")
+        self._done.wait()
         error, self._error = self._error, None
         if error is not None:
             raise error
@@ -52,8 +44,7 @@ class _ThreadCall:
         except BaseException as error:
             self._error = error
         finally:
-            self._is_done = True
-            self._running.release()
+            self._done.set()
 
 
 # Tests replace the runner with one that makes the calls late, and in a repeatable order.

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, Final, Self
 
 from minilsm import DB
-from minilsm.base.fairness import pause
+from minilsm.base.waiting import pause
 from minilsm.plyvel.arguments import as_buffer, exact_bytes
 from minilsm.plyvel.errors import call
 

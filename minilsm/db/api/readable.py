@@ -8,10 +8,10 @@ from typing import Any, Final, TypeVar, overload
 
 from mypy_extensions import i64, mypyc_attr
 
-from minilsm.base.fairness import pause
 from minilsm.base.keys import prefix_end
 from minilsm.base.public import publish
 from minilsm.base.sorting import sorted_positions
+from minilsm.base.waiting import pause
 from minilsm.db.api.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.read.many import look_up_many

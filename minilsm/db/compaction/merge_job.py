@@ -18,8 +18,8 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.base.fairness import pause
 from minilsm.base.keys import DELETE, Order
+from minilsm.base.waiting import pause
 from minilsm.db.filenames import Directory
 from minilsm.db.memtable import ENTRY_OVERHEAD
 from minilsm.db.read.merge import Merge

@@ -6,18 +6,18 @@ base/mutex.py defines a *section*.
 
 from __future__ import annotations
 
-import _thread
 import atexit
 import os
 import sys
-import threading
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from minilsm import fs
 from minilsm.base.logs import ERROR, log_message
 from minilsm.base.mutex import AbandonedError, CallbackSection, Mutex, inside_any_section
+from minilsm.base.registry import Registry
+from minilsm.base.waiting import NamedThread, Signal, start_bare_thread
 from minilsm.db.lifecycle.helper import Helper
 from minilsm.db.read.store import Store
 from minilsm.db.write.writer import Writer
@@ -25,10 +25,9 @@ from minilsm.errors import Error
 
 _WAIT_SECONDS = 2.0
 
-_lifecycles: set[weakref.ref[Lifecycle]] = set()
+_lifecycles: Registry[Lifecycle] = Registry()
 # Databases that are still to be closed because no thread could be started to close them, each with
-# whether to settle. Any process can run out of threads, and Python 3.12.0 to 3.12.2 start none
-# once the main thread has ended.
+# whether to settle.
 _deferred_closes: dict[Lifecycle, bool] = {}
 
 
@@ -42,7 +41,7 @@ class Lifecycle:
         self.rejoining = Mutex()  # held while a forked child opens a shared database anew
         self._closing = CallbackSection()
         self._ended = False
-        _lifecycles.add(weakref.ref(self, _lifecycles.discard))
+        _lifecycles.add(self)
 
     def start(self) -> None:
         if self._helper:
@@ -53,9 +52,8 @@ class Lifecycle:
         if self._store.inherited:
             return
         if inside_any_section():  # we interrupted another call, which must end first
-            try:
-                threading.Thread(target=self._shut_down_quietly, args=(True,)).start()
-            except RuntimeError:
+            closer = NamedThread("minilsm closer", is_daemon=False)
+            if not closer.start(partial(self._shut_down_quietly, True)):
                 _deferred_closes[self] = True
             self._ended = True
         else:
@@ -73,27 +71,23 @@ class Lifecycle:
         if self._ended or self._store.inherited or is_finalizing():
             return
         self._store.mark_closed()
-        done = _thread.allocate_lock()
-        done.acquire()
+        done = Signal()
 
         def shut_down() -> None:
             try:
                 self._shut_down_quietly(settle=False)
             finally:
-                done.release()
+                done.set()
 
-        try:
-            _thread.start_new_thread(shut_down, ())
-        except RuntimeError:
-            # This thread may also be inside a cache of the user's, whose locks we cannot see.
-            options = self._store.options
-            has_cache = options.block_cache is not None or options.row_cache is not None
-            if has_cache or inside_any_section():
-                _deferred_closes[self] = False
-            else:
-                self._shut_down_quietly(settle=False)
+        # This thread may also be inside a cache of the user's, whose locks we cannot see.
+        options = self._store.options
+        has_cache = options.block_cache is not None or options.row_cache is not None
+        if start_bare_thread(shut_down):
+            done.wait_at_most(_WAIT_SECONDS)
+        elif has_cache or inside_any_section():
+            _deferred_closes[self] = False
         else:
-            done.acquire(timeout=_WAIT_SECONDS)
+            self._shut_down_quietly(settle=False)
 
     def _shut_down(self, settle: bool) -> None:
         try:
@@ -136,9 +130,8 @@ def run_deferred_closes() -> None:
 
 
 def _for_all(method: Callable[[Lifecycle], None]) -> None:
-    for ref in _lifecycles.copy():
-        if (lifecycle := ref()) is not None:
-            method(lifecycle)
+    for lifecycle in _lifecycles.alive():
+        method(lifecycle)
 
 
 atexit.register(_for_all, Lifecycle.before_exit)

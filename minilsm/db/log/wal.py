@@ -7,7 +7,6 @@ writers that append while one fsync runs are all covered by the next.
 from __future__ import annotations
 
 import errno
-from _thread import RLock
 from sys import is_finalizing
 from typing import Final, final
 
@@ -15,6 +14,7 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.base.mutex import Mutex
+from minilsm.base.waiting import new_gate
 from minilsm.db.filenames import Directory
 from minilsm.db.log.records import LogWriter
 from minilsm.errors import StorageError
@@ -49,7 +49,7 @@ class WriteAheadLog:
         self._mutex: Final = Mutex()  # guards the fields below
         self._previous = previous  # the older log, until a table holds its writes
         self._synced: i64 = 0
-        self._under_way = RLock()  # each fsync holds a new lock, for others to wait on
+        self._under_way = new_gate()  # each fsync holds a new lock, for others to wait on
         self._name_synced = False
         self._retired = False
         self.failure: BaseException | None = None
@@ -80,7 +80,7 @@ class WriteAheadLog:
         if self.failure is not None:
             code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
             raise StorageError(code, "an earlier sync failed", self.writer.file.path)
-        gate = RLock()
+        gate = new_gate()
         with gate:
             self._under_way = gate
             size = self.writer.size

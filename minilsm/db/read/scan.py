@@ -12,8 +12,8 @@ from typing import Final, final
 from librt.threading import Lock
 from mypy_extensions import i64
 
-from minilsm.base.fairness import pause
 from minilsm.base.keys import PUT, make_tag
+from minilsm.base.waiting import pause
 from minilsm.db.read.dead_ranges import WORTH_REMEMBERING, DeadRange, recall, remember
 from minilsm.db.read.merge import Merge, RunCursor
 from minilsm.db.read.resource import Resource

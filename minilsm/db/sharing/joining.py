@@ -20,6 +20,7 @@ from functools import partial
 from typing import Final
 
 from minilsm import fs
+from minilsm.base.waiting import sleep
 from minilsm.db.filenames import Directory
 from minilsm.db.lifecycle.opening import check_presence, create, lock_directory, recover
 from minilsm.db.memtable import MemTable
@@ -98,7 +99,7 @@ def _become_member(directory: Directory, lock: fs.FileLock, side_file: SideFile)
     while (has_members := lock.has_members()) != side_file.locks.is_locked(MEMBER):
         if time.monotonic() > deadline:
             raise _cannot_join(directory, "LOCK or LOCK.shared was removed while it was in use")
-        time.sleep(0.005)
+        sleep(0.005)
     side_file.map()
     if not has_members:
         side_file.reset(lock.inode)
@@ -108,7 +109,7 @@ def _become_member(directory: Directory, lock: fs.FileLock, side_file: SideFile)
         )
     side_file.locks.share(MEMBER)
     while not lock.become_member():
-        time.sleep(0.001)
+        sleep(0.001)
 
 
 def _cannot_join(directory: Directory, reason: str) -> LockedError:

@@ -25,9 +25,9 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.base.fairness import pause
 from minilsm.base.keys import MAX_SEQUENCE
 from minilsm.base.sorting import is_ascending
+from minilsm.base.waiting import pause
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.merge_job import (
     SYNC_IN_BACKGROUND,

@@ -10,12 +10,12 @@ from __future__ import annotations
 import os
 import sys
 import time
-import weakref
-from _thread import RLock
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
+from minilsm.base.registry import Registry
+from minilsm.base.waiting import new_gate, sleep
 from minilsm.errors import ClosedError
 from minilsm.fs.descriptors import Descriptor, as_storage_error
 
@@ -34,7 +34,7 @@ _PAUSE_BEHIND_OTHERS = 0.001  # longer, as each poll takes processor time from t
 _LONGEST_PAUSE = 0.004
 
 
-_fork_gate = RLock()
+_fork_gate = new_gate()
 
 
 def no_fork() -> AbstractContextManager[object]:
@@ -66,7 +66,7 @@ class ByteLocks:
     def share(self, byte: int) -> None:
         """Take a shared lock on a byte that only is_locked() on Windows ever locks exclusively."""
         while not self.try_lock(byte, False):
-            time.sleep(_SHORTEST_PAUSE)
+            sleep(_SHORTEST_PAUSE)
 
     def unlock(self, byte: int) -> None:
         """It is harmless if the byte was not locked, or this holder is closed."""
@@ -136,7 +136,7 @@ class Ticket:
         """Sleep until the next poll. The pause grows with the time already waited."""
         waited = (_microseconds() - self._arrival) / 1e6
         shortest = _SHORTEST_PAUSE if self._was_first else _PAUSE_BEHIND_OTHERS
-        time.sleep(min(max(waited / 16, shortest), _LONGEST_PAUSE))
+        sleep(min(max(waited / 16, shortest), _LONGEST_PAUSE))
 
     def leave(self) -> None:
         shown, self._shown = self._shown, None
@@ -178,11 +178,11 @@ def _microseconds() -> int:
 
 def _forget_locks() -> None:
     """In a forked child: the locks stay the parent's, and must die with the parent."""
-    for locks in list(_holders):
+    for locks in _holders.alive():
         locks._holder.close()
 
 
-_holders: weakref.WeakSet[ByteLocks] = weakref.WeakSet()
+_holders: Registry[ByteLocks] = Registry()
 
 if sys.platform != "win32":
     os.register_at_fork(

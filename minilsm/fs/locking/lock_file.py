@@ -19,6 +19,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 
+from minilsm.base.registry import Registry
 from minilsm.errors import LockedError, StorageError
 from minilsm.fs.descriptors import Descriptor, as_storage_error
 from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket, no_fork
@@ -63,7 +64,7 @@ class FileLock:
         self.inode = identity[1]  # of the directory
         self._is_shared = is_shared
         self._process = os.getpid()
-        _locks.add(weakref.ref(self, _locks.discard))
+        _locks.add(self)
 
     def claim(self) -> bool:
         """Return whether LOCK may be opened. A writer makes the claim, and a sharer only checks."""
@@ -122,11 +123,7 @@ class FileLock:
 # Single dict operations need no lock, so finalizers and signal handlers may use these.
 _claims: dict[_Identity, weakref.ref[FileLock]] = {}
 _parked: dict[_Identity, Descriptor] = {}
-_locks: set[weakref.ref[FileLock]] = set()  # a WeakSet raises if it grows while it is iterated
-
-
-def _live_locks() -> list[FileLock]:
-    return [lock for ref in _locks.copy() if (lock := ref()) is not None]
+_locks: Registry[FileLock] = Registry()
 
 
 def _identity_of(lock_path: str) -> _Identity:
@@ -135,7 +132,9 @@ def _identity_of(lock_path: str) -> _Identity:
 
 
 def _is_shared_here(identity: _Identity) -> bool:
-    return any(it._identity == identity and it._is_shared and it.descriptor for it in _live_locks())
+    return any(
+        it._identity == identity and it._is_shared and it.descriptor for it in _locks.alive()
+    )
 
 
 def _try_lock(path: str, is_shared: bool) -> FileLock | str:
@@ -210,7 +209,7 @@ def _wait_for_lock(path: str, deadline: float, is_shared: bool) -> FileLock | st
 
 def _forget_locks() -> None:
     """In a forked child: the locks stay the parent's, and must die with the parent."""
-    for lock in _live_locks():
+    for lock in _locks.alive():
         if lock.descriptor is not None:
             lock.descriptor.close()
             lock.descriptor = None

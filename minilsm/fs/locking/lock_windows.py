@@ -18,12 +18,12 @@ import ctypes
 import errno
 import msvcrt
 import os
-import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from ctypes.wintypes import BOOL, DWORD, HANDLE, LPVOID
 from functools import partial
 
+from minilsm.base.waiting import sleep
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import Descriptor
 from minilsm.fs.sharing_windows import READ, SHARE_ALL, SHARE_READ, can_open
@@ -62,7 +62,7 @@ def try_lock(fd: int, path: str) -> bool:
 def try_share(fd: int) -> bool:
     """The open file is the lock. Locking byte 0 only distinguishes sharers from a virus scanner."""
     while not try_lock_bytes(fd, 0, 1, False):  # is_held_by_sharers() briefly holds byte 0
-        time.sleep(0.001)
+        sleep(0.001)
     return True
 
 

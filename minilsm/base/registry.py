@@ -10,7 +10,7 @@ _T = TypeVar("_T")
 
 @final
 class Registry(Generic[_T]):
-    """It keeps no object alive and takes no lock. Unlike a WeakSet, it may grow while it is read."""
+    """It keeps no object alive, and takes no lock. Unlike a WeakSet, it may grow while read."""
 
     def __init__(self) -> None:
         self._refs: Final[set[weakref.ref[_T]]] = set()

@@ -74,7 +74,7 @@ class Signal:
                 pass
 
     def wait_at_most(self, seconds: float) -> bool:
-        """Return whether the signal is set. It wakes only one of the callers of this method early."""
+        """Return whether the signal is set. set() wakes only one caller of this method."""
         return self.is_set or self._held_until_set.acquire(timeout=seconds)
 
 

@@ -12,13 +12,12 @@ from minilsm.base.checksum import crc32c
 from minilsm.base.keys import Order
 from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import FILTER_NAME, FilterBuilder
-from minilsm.table.compression import INDEX_SLACK, KINDS, LARGE_BLOCK, NONE, compress
+from minilsm.table.compression import INDEX_SLACK, KINDS, NONE, compress
 from minilsm.table.format import TRAILER_SIZE, encode_footer, encode_handle, write_trailer
 from minilsm.table.lone_entry import LoneEntry
+from minilsm.table.sizes import LARGE_BLOCK, LARGE_VALUE
 
 _WRITE_SIZE: Final = 1 << 18
-# A value of this size gets a block of its own, so that its neighbours are read without that value.
-_LARGE_VALUE: Final = 1 << 13
 _FIRST_TAG: Final = -0xFF  # 0xFFFF_FFFF_FFFF_FF01, the tag that sorts first among a key's entries
 
 
@@ -49,7 +48,7 @@ class TableBuilder:
         self._filter: Final = FilterBuilder(layout.bloom_bits) if layout.bloom_bits else None
         self._unwritten: Final = BytesWriter()
         self._unindexed: bytes | None = None  # the last block's handle, until the next key comes
-        self._large_value: Final[i64] = max(layout.block_size, _LARGE_VALUE)
+        self._large_value: Final[i64] = max(layout.block_size, LARGE_VALUE)
         self.size: i64 = 0  # the bytes of all finished blocks
         self.entries: i64 = 0
         self.first_key = b""

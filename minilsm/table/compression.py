@@ -24,6 +24,7 @@ from mypy_extensions import i64
 from minilsm.base.build import FREE_THREADED
 from minilsm.base.coding import read_varint
 from minilsm.errors import CorruptionError, UnsupportedError
+from minilsm.table.sizes import LARGE_BLOCK
 
 NONE: Final = "none"
 SNAPPY: Final = "snappy"
@@ -34,7 +35,6 @@ CODECS: Final = (NONE, SNAPPY, ZSTD, ZLIB, OLD_ZLIB)
 
 KINDS: Final = {NONE: 0, SNAPPY: 1, ZSTD: 2, ZLIB: 4, OLD_ZLIB: 2}
 
-LARGE_BLOCK: Final = 1 << 15  # from this size on, extra calls are made to avoid copying a block
 
 # A zstd or zlib block may expand to MAX_RATIO times its stored size, plus one of these slacks.
 MAX_RATIO: Final = 32

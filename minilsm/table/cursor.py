@@ -8,10 +8,10 @@ from mypy_extensions import i64
 
 from minilsm.errors import CorruptionError
 from minilsm.table.block import BlockCursor
-from minilsm.table.compression import LARGE_BLOCK
 from minilsm.table.format import TRAILER_SIZE, expand, read_stored
-from minilsm.table.lone_entry import WORTH_COPYING, LoneEntry, as_lone_entry
+from minilsm.table.lone_entry import LoneEntry, as_lone_entry
 from minilsm.table.reader import Block, Table
+from minilsm.table.sizes import LARGE_BLOCK, WORTH_COPYING
 
 # How a cursor uses the block cache.
 FILL_CACHE: Final = 0

@@ -19,7 +19,8 @@ from mypy_extensions import i64, u32
 from minilsm.base.checksum import crc32c, extend, mask
 from minilsm.base.coding import read_varint, write_varint
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
-from minilsm.table.compression import DATA_SLACK, LARGE_BLOCK, decompress
+from minilsm.table.compression import DATA_SLACK, decompress
+from minilsm.table.sizes import LARGE_BLOCK
 
 TRAILER_SIZE: Final = 5
 FOOTER_SIZE: Final = 48

@@ -17,7 +17,6 @@ from minilsm.base.coding import read_varint
 from minilsm.base.keys import TAG_SIZE, read_tag
 from minilsm.errors import CorruptionError
 
-WORTH_COPYING: Final = 6000  # the smallest stored size to copy; ordinary blocks are smaller
 _HEAD: Final = 256
 _RESTARTS_SIZE: Final = 8  # one offset, and their count
 

@@ -18,12 +18,13 @@ from minilsm.cache.tiered import compressed_tier
 from minilsm.errors import CorruptionError
 from minilsm.table.block import search_block
 from minilsm.table.bloom import FILTER_NAME, Filter
-from minilsm.table.compression import LARGE_BLOCK, codec_of
+from minilsm.table.compression import codec_of
 from minilsm.table.decoded_index import decoded
 from minilsm.table.format import FOOTER_SIZE, Extent, Read, decode_footer, expand, read_stored
 from minilsm.table.index import Index, StoredIndex, read_meta_block, read_metaindex
 from minilsm.table.large_value import LargeValue, read_large_value
 from minilsm.table.lookup import Lookup
+from minilsm.table.sizes import LARGE_BLOCK
 
 # A cached block is charged its size in memory: its bytes, and the objects that hold it.
 BLOCK_OVERHEAD: Final = 320

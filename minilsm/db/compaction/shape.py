@@ -19,7 +19,7 @@ from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
 from minilsm.db.version.edit import NUM_LEVELS
 from minilsm.db.version.version import Version
-from minilsm.table.lone_entry import WORTH_COPYING
+from minilsm.table.sizes import WORTH_COPYING
 
 LEVEL0_TRIGGER: Final = 8  # level 0 is compacted at this many runs, or this many write buffers
 LEVEL0_LIMIT: Final = 12  # runs; writers wait rather than exceed this

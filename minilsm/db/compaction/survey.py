@@ -22,9 +22,10 @@ from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.table.block import BlockCursor
-from minilsm.table.lone_entry import WORTH_COPYING, as_lone_entry
+from minilsm.table.lone_entry import as_lone_entry
 from minilsm.table.lookup import Lookup
 from minilsm.table.reader import Table
+from minilsm.table.sizes import WORTH_COPYING
 
 _HEAD_SIZE: Final = 1024
 

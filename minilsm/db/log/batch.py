@@ -16,9 +16,9 @@ from mypy_extensions import i64, u32
 from minilsm.base.coding import read_sized, write_sized, write_varint
 from minilsm.base.keys import DELETE, MAX_SEQUENCE, PUT
 from minilsm.errors import CorruptionError, RocksDBRecord, UnsupportedError
+from minilsm.table.sizes import LARGE_VALUE
 
 HEADER_SIZE: Final = 12
-_LARGE_VALUE: Final = 1 << 13
 _LAST_ROCKSDB_KIND: Final = 31  # RocksDB and Pebble add kinds for merges, range deletions and more
 
 
@@ -62,7 +62,7 @@ class Batch:
         write_header(out, sequence, len(self.keys))
         for i in range(len(self.keys)):
             key, value = self.keys[i], self.values[i]
-            if value is None or len(value) < _LARGE_VALUE:
+            if value is None or len(value) < LARGE_VALUE:
                 write_entry(out, key, value)
                 if len(out) < 1 << 20:
                     continue

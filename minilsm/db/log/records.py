@@ -16,6 +16,7 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.base.checksum import checksum, crc32c, mask
+from minilsm.table.sizes import LARGE_VALUE
 
 BLOCK_SIZE: Final = 1 << 15
 HEADER_SIZE: Final = 7
@@ -26,7 +27,6 @@ FIRST: Final = 2
 MIDDLE: Final = 3
 LAST: Final = 4
 
-LONG_RECORD: Final = 1 << 13  # data this long is appended without WriteFile.reserve()
 _WRITE_SIZE: Final = 1 << 20
 
 
@@ -103,7 +103,7 @@ class LogWriter:
         self.file.trim()
 
     def _append(self, data: bytes) -> None:
-        if len(data) >= LONG_RECORD:
+        if len(data) >= LARGE_VALUE:
             self._reserved = 0
             self.file.append(data)
         else:

@@ -14,10 +14,11 @@ import tempfile
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from minilsm.table.sizes import LARGE_VALUE
+
 _RUN_BYTES = 1 << 24
 _CHUNK_BYTES = 1 << 15
 _ROW_BYTES = 250  # the overhead of a row's Python objects
-_LARGE_VALUE = 1 << 12
 
 _Extent = tuple[int, int]  # an offset and a size in the temporary file
 
@@ -46,7 +47,7 @@ class Sorter:
         self._file.close()
 
     def add(self, key: bytes, tag: int, source: int, offset: int, value: bytes) -> None:
-        kept = value if len(value) < _LARGE_VALUE else self._write(value)
+        kept = value if len(value) < LARGE_VALUE else self._write(value)
         self._rows.append((key, -tag, source, offset, kept))
         self._size += len(key) + len(kept) + _ROW_BYTES
         if self._size >= _RUN_BYTES:

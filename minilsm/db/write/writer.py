@@ -32,13 +32,13 @@ from minilsm.db.compaction.merge_job import UNLIMITED
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.compaction.shape import Shape
 from minilsm.db.log.batch import Batch, check_sequence, write_entry, write_header
-from minilsm.db.log.records import LONG_RECORD
 from minilsm.db.read.store import Store
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.write.closing import finish_writing
 from minilsm.db.write.housekeeper import SHORT_STEP, Housekeeper
 from minilsm.db.write.turns import Queue, Turn, may_write_in_own_turn, must_wait, own_turn
 from minilsm.errors import ClosedError, LockedError
+from minilsm.table.sizes import LARGE_VALUE
 
 _T = TypeVar("_T")
 
@@ -65,7 +65,7 @@ class Writer:
     def write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> None:
         """Write `batch`, or if it is None, `key` and `value`. So a put need not build a Batch."""
         self.store.current_view()
-        if batch is None and value is not None and len(value) >= LONG_RECORD:
+        if batch is None and value is not None and len(value) >= LARGE_VALUE:
             check_memory_for(len(value))
             batch = Batch()
             batch.add(key, value)

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from minilsm import DB, CorruptionError
-from minilsm.table.compression import LARGE_BLOCK
+from minilsm.table.sizes import LARGE_BLOCK
 
 from support.disk import replace_reads
 from support.plain_cache import PlainCache

@@ -6,7 +6,9 @@ api/          sharing/       the objects that users hold; many processes on one 
 lifecycle/                   opening, recovering and closing
 write/                       the write path
 compaction/                  flushes and compactions
+tree/                        the files that writes change
 read/                        views, merging and scans
+foreign/                     databases that other programs wrote
 version/      memtable.py    which tables there are; the newest writes
 log/                         the format of logs and MANIFESTs
 options.py  arguments.py  filenames.py

@@ -109,7 +109,7 @@ class Options:
         self.order = Order(self._typed("comparator", None, Comparator, "a Comparator"))
         self._is_order_settled = not self.order.bytewise
 
-        # None here means "whatever the database uses": see version/dialect.py.
+        # None here means "whatever the database uses": see foreign/dialect.py.
         self.codec: str | None = None
         if "compression" in given:
             self.codec = "none" if given["compression"] is None else given["compression"]

@@ -17,9 +17,9 @@ import minilsm
 from minilsm import DB, StorageError, destroy, fs, repair
 from minilsm.base.keys import Order
 from minilsm.db.filenames import Directory
+from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
-from minilsm.db.version.version_set import install_version
 
 from support.stores import all_files, cli, contents, only, open_files, python
 from support.windows import SHARE_NOTHING, WRITE, held, only_on_windows

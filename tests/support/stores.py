@@ -18,10 +18,10 @@ from minilsm.db.compaction.merge_job import Output
 from minilsm.db.filenames import Directory
 from minilsm.db.log.records import LogWriter, read_bytes
 from minilsm.db.options import Options
+from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
-from minilsm.db.version.version_set import install_version
 
 from support import engine
 

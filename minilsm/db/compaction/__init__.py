@@ -1,4 +1,1 @@
-"""Flushes and compactions: what to do (picker, space), doing it (job), and when (scheduler).
-
-It imports only from read/ and the layers below that (see docs/architecture.md).
-"""
+"""Flushes and compactions: what to do (rules), doing it (merge_job), and when (scheduler)."""

@@ -14,8 +14,8 @@ import os
 
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
+from minilsm.db.tree.messages import Messages
 from minilsm.db.version.edit import FileMeta
-from minilsm.db.version.messages import Messages
 from minilsm.db.version.version import Version
 from minilsm.errors import REPAIR_ADVICE, CorruptionError, StorageError, UnsupportedError
 

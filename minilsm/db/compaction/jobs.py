@@ -13,12 +13,12 @@ from minilsm.db.compaction.manual import ManualCompaction
 from minilsm.db.compaction.merge_job import MergeJob, Output
 from minilsm.db.compaction.plan import Compaction, key_range, overlap_below
 from minilsm.db.compaction.shape import is_flushed_uncompressed
+from minilsm.db.foreign.dialect import detect_codec
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
 from minilsm.db.read.store import Store
-from minilsm.db.version.dialect import detect_codec
+from minilsm.db.tree.version_set import VersionSet
 from minilsm.db.version.version import SortedRun, chains
-from minilsm.db.version.version_set import VersionSet
 from minilsm.table.builder import TableLayout
 from minilsm.table.compression import NONE
 from minilsm.table.cursor import BYPASS_CACHE, COPY_LARGE

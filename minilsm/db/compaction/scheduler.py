@@ -4,7 +4,7 @@ Flushes and compactions are *jobs*. At most one of each is under way, and the fl
 thread that holds the writer's mutex may take a step. Any exception, Ctrl-C included, abandons both
 jobs. Their inputs are untouched, so a later step simply starts them again.
 
-A shared database also has a *write lock*, between processes (see version/coordinator.py). A job is
+A shared database also has a *write lock*, between processes (see tree/coordinator.py). A job is
 started and committed under the write lock, and usually merges without that lock. If another process
 gets the same work done first, the job is dropped.
 """
@@ -30,9 +30,9 @@ from minilsm.db.log.wal import WriteAheadLog
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
+from minilsm.db.tree.version_set import VersionSet
 from minilsm.db.version.edit import FileMeta, VersionEdit
 from minilsm.db.version.version import Version
-from minilsm.db.version.version_set import VersionSet
 from minilsm.errors import CorruptionError, StaleError, StorageError, UnsupportedError
 
 # While this process has a job, other processes write without merging. To keep up with them, this

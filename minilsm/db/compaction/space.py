@@ -22,7 +22,7 @@ from minilsm.db.compaction.picker import MOST_CANDIDATES, Picker
 from minilsm.db.compaction.plan import Compaction
 from minilsm.db.compaction.survey import Sample, Survey
 from minilsm.db.read.store import Store
-from minilsm.db.version.version_set import VersionSet
+from minilsm.db.tree.version_set import VersionSet
 from minilsm.table.lookup import Lookup
 
 _REASON: Final = "dead space"

@@ -16,8 +16,8 @@ from mypy_extensions import i64
 
 from minilsm.base.coding import hash32
 from minilsm.base.keys import DELETE, TAG_SIZE
+from minilsm.db.tree.messages import Messages
 from minilsm.db.version.edit import FileMeta
-from minilsm.db.version.messages import Messages
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError

@@ -7,9 +7,9 @@ import errno
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory, Numbered
+from minilsm.db.foreign.origin import Origin
+from minilsm.db.foreign.recognition import own_files
 from minilsm.db.version.manifest import parse_manifest, read_current
-from minilsm.db.version.origin import Origin
-from minilsm.db.version.recognition import own_files
 from minilsm.errors import StaleError, StorageError
 
 _ATTEMPTS = 1000
@@ -19,7 +19,7 @@ class Capture:
     """The parsed MANIFEST and the open logs. Use it in `with`, which closes the logs.
 
     A read-only database passes `stamp_tables`, to notice later if a table's file has been replaced.
-    version/origin.py defines *stamp* and *origin*.
+    foreign/origin.py defines *stamp* and *origin*.
     """
 
     def __init__(self, directory: Directory, stamp_tables: bool = False) -> None:

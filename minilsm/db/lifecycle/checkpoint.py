@@ -11,12 +11,12 @@ from functools import partial
 from minilsm import fs
 from minilsm.db.compaction.merge_job import MergeJob, Output
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.dialect import detect_codec, dialect_of
 from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
-from minilsm.db.version.dialect import detect_codec, dialect_of
+from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.manifest import read_manifest
-from minilsm.db.version.version_set import install_version
 from minilsm.errors import ExistsError, StorageError
 from minilsm.table.compression import NONE
 

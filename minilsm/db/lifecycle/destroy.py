@@ -10,8 +10,8 @@ from minilsm import fs
 from minilsm.base.public import publish
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.recognition import lock_remains, own_files, require_remains
 from minilsm.db.version.manifest import read_manifest
-from minilsm.db.version.recognition import lock_remains, own_files, require_remains
 from minilsm.errors import CorruptionError, StorageError
 
 

@@ -10,6 +10,13 @@ from minilsm.base.logs import WARNING, log_message
 from minilsm.db.compaction.merge_job import UNLIMITED
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.filenames import TABLE, Directory, Numbered
+from minilsm.db.foreign.nested import check_before_creating
+from minilsm.db.foreign.recognition import (
+    check_contents,
+    holds_database,
+    own_files,
+    require_database,
+)
 from minilsm.db.lifecycle.lifecycle import run_deferred_closes
 from minilsm.db.lifecycle.recovery import Recovered
 from minilsm.db.lifecycle.refresh import Refresher
@@ -20,18 +27,11 @@ from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.placing import check_indexeddb_keys
 from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
-from minilsm.db.version.coordinator import Coordinator
+from minilsm.db.tree.coordinator import Coordinator
+from minilsm.db.tree.version_set import VersionSet, install_version
 from minilsm.db.version.edit import VersionEdit
-from minilsm.db.version.nested import check_before_creating
 from minilsm.db.version.note import Note
-from minilsm.db.version.recognition import (
-    check_contents,
-    holds_database,
-    own_files,
-    require_database,
-)
 from minilsm.db.version.version import Version
-from minilsm.db.version.version_set import VersionSet, install_version
 from minilsm.db.write.writer import Writer
 from minilsm.errors import CorruptionError, ExistsError
 from minilsm.table.compression import SNAPPY
@@ -163,7 +163,7 @@ def resume(
     """
     # The *note* holds minilsm's own fields in the MANIFEST (version/note.py). The stored note is
     # `recovered.manifest.note`, which may be None. `recovered.note` is the one to use from now on:
-    # version/dialect.py has filled in how to write, for example with which codec.
+    # foreign/dialect.py has filled in how to write, for example with which codec.
     replay, logs, note = recovered.replay, recovered.log_numbers, recovered.note
     if recovered.manifest.note is None:
         # Another program wrote last, so leave its dead space alone until we write. These two fields

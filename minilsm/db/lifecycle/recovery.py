@@ -16,6 +16,7 @@ from minilsm.base.keys import Order
 from minilsm.base.logs import WARNING, log_message
 from minilsm.cache.tiered import ShardedLRUCache
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.dialect import dialect_of, wrote_last
 from minilsm.db.lifecycle.capture import Capture
 from minilsm.db.log.batch import decode_batch
 from minilsm.db.log.damage import (
@@ -31,7 +32,6 @@ from minilsm.db.log.damage import (
 from minilsm.db.log.records import LogReader
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
-from minilsm.db.version.dialect import dialect_of, wrote_last
 from minilsm.db.version.manifest import missing_table
 from minilsm.errors import CorruptionError, StaleError
 from minilsm.table.cursor import BYPASS_CACHE, TableCursor

@@ -12,6 +12,8 @@ from typing import Final, final
 
 from minilsm import fs
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.origin import Origin
+from minilsm.db.foreign.recognition import require_database
 from minilsm.db.lifecycle.recovery import Recovered
 from minilsm.db.log.damage import TORN, diagnose, is_being_written
 from minilsm.db.log.records import LogReader
@@ -21,8 +23,6 @@ from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.follow import apply_log, follow_logs, read_edits
 from minilsm.db.read.view import View
 from minilsm.db.version.edit import VersionEdit
-from minilsm.db.version.origin import Origin
-from minilsm.db.version.recognition import require_database
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError

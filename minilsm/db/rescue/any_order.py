@@ -14,6 +14,8 @@ from minilsm.base.keys import PUT, Order
 from minilsm.base.public import publish
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.nested import no_database
+from minilsm.db.foreign.recognition import check_contents, check_names, require_database
 from minilsm.db.lifecycle.capture import Capture
 from minilsm.db.lifecycle.recovery import Replay
 from minilsm.db.rescue.access import Unreadable, readable_files
@@ -21,8 +23,6 @@ from minilsm.db.rescue.evidence import DataFile, Evidence
 from minilsm.db.rescue.salvage import OnDamage
 from minilsm.db.rescue.sorter import Sorter
 from minilsm.db.version.manifest import explain_missing
-from minilsm.db.version.nested import no_database
-from minilsm.db.version.recognition import check_contents, check_names, require_database
 from minilsm.errors import (
     CorruptionError,
     StaleError,

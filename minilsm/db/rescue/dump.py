@@ -11,6 +11,7 @@ from minilsm import fs
 from minilsm.base.keys import PUT
 from minilsm.base.public import publish
 from minilsm.db import filenames
+from minilsm.db.foreign.recognition import is_rocksdb_file
 from minilsm.db.rescue.kinds import kind_by_contents, kind_by_name, kind_by_searching
 from minilsm.db.rescue.salvage import (
     DamagedFile,
@@ -21,7 +22,6 @@ from minilsm.db.rescue.salvage import (
     records,
 )
 from minilsm.db.version.edit import VersionEdit, decode_edit
-from minilsm.db.version.recognition import is_rocksdb_file
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 
 Record = dict[str, Any]

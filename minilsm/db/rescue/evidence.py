@@ -16,6 +16,7 @@ from minilsm import fs
 from minilsm.base.keys import BYTEWISE_NAME, Order
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.recognition import own_files
 from minilsm.db.rescue.access import readable_files
 from minilsm.db.rescue.kinds import kind_by_contents
 from minilsm.db.rescue.salvage import (
@@ -30,7 +31,6 @@ from minilsm.db.rescue.salvage import (
 )
 from minilsm.db.version.edit import FileMeta, decode_edit
 from minilsm.db.version.manifest import Manifest, check_comparator, read_current
-from minilsm.db.version.recognition import own_files
 from minilsm.errors import CorruptionError, StorageError
 
 _NAME_OFFSET = 9  # in a MANIFEST: after the record's header, the field's tag and its length

@@ -20,6 +20,8 @@ from minilsm.base.public import publish
 from minilsm.db import filenames
 from minilsm.db.compaction.merge_job import MergeJob, Output
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.dialect import dialect_of
+from minilsm.db.foreign.recognition import lock_remains, require_remains
 from minilsm.db.options import OpenOptions, Options
 from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.merge import RunCursor
@@ -34,13 +36,11 @@ from minilsm.db.rescue.salvage import (
     ignore,
     in_order,
 )
-from minilsm.db.version.dialect import dialect_of
+from minilsm.db.tree.messages import Messages
+from minilsm.db.tree.obsolete import ObsoleteFiles
+from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
-from minilsm.db.version.messages import Messages
-from minilsm.db.version.obsolete import ObsoleteFiles
-from minilsm.db.version.recognition import lock_remains, require_remains
 from minilsm.db.version.version import Version, chains, total_size
-from minilsm.db.version.version_set import install_version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.table.compression import NONE
 from minilsm.table.cursor import BYPASS_CACHE, Source

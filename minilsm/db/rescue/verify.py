@@ -14,6 +14,7 @@ from minilsm.base.keys import Comparator, Order
 from minilsm.base.public import publish
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
+from minilsm.db.foreign.recognition import check_contents, own_files, require_database
 from minilsm.db.lifecycle.capture import Capture
 from minilsm.db.lifecycle.recovery import Replay
 from minilsm.db.options import Options
@@ -32,7 +33,6 @@ from minilsm.db.rescue.salvage import (
 )
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.manifest import check_comparator, missing_table, read_manifest
-from minilsm.db.version.recognition import check_contents, own_files, require_database
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.table.reader import is_stated_size
 

@@ -31,10 +31,10 @@ from minilsm.db.sharing.side_file import (
 )
 from minilsm.db.sharing.takeover import position_of, take_over
 from minilsm.db.sharing.write_lock import WriteLock
-from minilsm.db.version.coordinator import Coordinator
+from minilsm.db.tree.coordinator import Coordinator
+from minilsm.db.tree.version_set import VersionSet
 from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
-from minilsm.db.version.version_set import VersionSet
 from minilsm.errors import ClosedError, LockedError
 
 _T = TypeVar("_T")

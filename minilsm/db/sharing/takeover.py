@@ -18,8 +18,8 @@ from minilsm.db.read.store import Store
 from minilsm.db.read.view import View
 from minilsm.db.sharing.pins import Garbage
 from minilsm.db.sharing.side_file import MOST_FILES, NOWHERE, Position, SideFile
-from minilsm.db.version.coordinator import Coordinator
-from minilsm.db.version.messages import Messages
+from minilsm.db.tree.coordinator import Coordinator
+from minilsm.db.tree.messages import Messages
 from minilsm.errors import StorageError, UnsupportedError
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Callable
+from typing import NoReturn
 
 from minilsm import fs
 from minilsm.base.keys import Order
@@ -13,7 +14,6 @@ from minilsm.db.log.damage import TORN, Fault, diagnose
 from minilsm.db.log.records import read_bytes
 from minilsm.db.version.edit import FileMeta, VersionEdit, decode_edit
 from minilsm.db.version.note import Note
-from minilsm.db.version.recognition import refuse
 from minilsm.db.version.version import Version
 from minilsm.errors import (
     CorruptionError,
@@ -112,13 +112,20 @@ class Manifest:
         return version
 
 
+def refuse_rocksdb(directory: Directory, sign: str) -> NoReturn:
+    raise UnsupportedError(
+        f"{directory.path} is a RocksDB or Pebble database, not a LevelDB one, going by {sign}; "
+        "nothing was changed, and their own tools (`ldb`, `pebble`) can read it"
+    )
+
+
 def parse_manifest(directory: Directory, path: str, data: bytes) -> Manifest:
     manifest, reader = Manifest(path), read_bytes(data)
     while (record := reader.read()) is not None:
         try:
             manifest.apply(decode_edit(record))
         except RocksDBRecord:
-            refuse(directory, path)
+            refuse_rocksdb(directory, path)
         except CorruptionError as error:
             raise CorruptionError(error.reason, path, reader.start) from None
     manifest.torn = fault = diagnose(reader)

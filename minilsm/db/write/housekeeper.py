@@ -14,12 +14,12 @@ from mypy_extensions import i64
 
 from minilsm.db.compaction.faults import refusal
 from minilsm.db.compaction.merge_job import UNLIMITED
-from minilsm.db.compaction.pace import Pace
 from minilsm.db.compaction.scheduler import Scheduler
 from minilsm.db.compaction.shape import LEVEL0_LIMIT
 from minilsm.db.read.store import Store
 from minilsm.db.version.edit import FileMeta, VersionEdit
 from minilsm.db.version.version import total_size
+from minilsm.db.write.pace import Pace
 from minilsm.errors import Error, StorageError
 
 SHORT_STEP: Final = 1 << 17

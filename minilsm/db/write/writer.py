@@ -2,7 +2,7 @@
 
 The *writer's mutex* is the lock between threads. It serializes writes and all of the scheduler's
 work. A background thread would only compete with the writers for the GIL, so writers flush and
-compact themselves: one short step for every few KiB written (compaction/pace.py). The *helper
+compact themselves: one short step for every few KiB written (write/pace.py). The *helper
 thread* takes steps only while little is written (lifecycle/helper.py).
 
 A write that fails half-way may leave part of a record in the log and invisible entries in the

@@ -15,9 +15,9 @@ from minilsm import DB, StaleError, StorageError, UnsupportedError, fs, plyvel
 from minilsm.base.keys import MAX_SEQUENCE, Order
 from minilsm.cache import ShardedLRUCache
 from minilsm.db.filenames import Directory
+from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
-from minilsm.db.version.version_set import install_version
 
 from support import engine
 from support.stores import contents, files, open_files, run_script

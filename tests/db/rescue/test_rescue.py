@@ -15,9 +15,9 @@ import minilsm
 from minilsm import DB, Comparator, NotFoundError, UnsupportedError, fs
 from minilsm.base.keys import Order
 from minilsm.db.filenames import Directory
+from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
-from minilsm.db.version.version_set import install_version
 
 from support import engine
 from support.stores import (

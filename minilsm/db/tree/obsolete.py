@@ -19,8 +19,8 @@ from typing import Final, final
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
+from minilsm.db.tree.messages import Messages
 from minilsm.db.version.edit import FileMeta
-from minilsm.db.version.messages import Messages
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import StorageError

@@ -10,11 +10,11 @@ import errno
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NoReturn
 
 from minilsm import fs
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory, Numbered
+from minilsm.db.foreign.nested import no_database
 from minilsm.db.log.batch import decode_batch
 from minilsm.db.log.records import (
     BLOCK_SIZE,
@@ -26,7 +26,7 @@ from minilsm.db.log.records import (
     starts_with_fragment,
 )
 from minilsm.db.version.edit import decode_edit
-from minilsm.db.version.nested import no_database
+from minilsm.db.version.manifest import refuse_rocksdb
 from minilsm.db.version.note import CODEC_PREFIX
 from minilsm.errors import (
     CorruptionError,
@@ -59,13 +59,6 @@ _TELLING_FILES = {  # files that only RocksDB or Pebble write: patterns of the n
 }
 
 
-def refuse(directory: Directory, sign: str) -> NoReturn:
-    raise UnsupportedError(
-        f"{directory.path} is a RocksDB or Pebble database, not a LevelDB one, going by {sign}; "
-        "nothing was changed, and their own tools (`ldb`, `pebble`) can read it"
-    )
-
-
 @contextmanager
 def _if_readable() -> Iterator[None]:
     """A file that is gone or damaged is no sign of anything."""
@@ -84,7 +77,7 @@ def _has_our_manifest(directory: Directory) -> bool:
 def check_names(directory: Directory) -> None:
     names = [name for name in fs.list_dir(directory.path) if not name.endswith(".ldb")]
     if "IDENTITY" in names and any(name.startswith("OPTIONS-") for name in names):
-        refuse(directory, "IDENTITY and OPTIONS")
+        refuse_rocksdb(directory, "IDENTITY and OPTIONS")
     for pattern, contents in _TELLING_FILES.items():
         for name in filter(pattern.fullmatch, names):
             with _if_readable(), fs.ReadFile(directory.join(name)) as file:
@@ -92,7 +85,7 @@ def check_names(directory: Directory) -> None:
                     # Any application might name a file IDENTITY, and put that file in minilsm's
                     # database.
                     if not (name == "IDENTITY" and _has_our_manifest(directory)):
-                        refuse(directory, name)
+                        refuse_rocksdb(directory, name)
 
 
 def check_contents(directory: Directory, files: list[Numbered] | None = None) -> None:
@@ -106,7 +99,7 @@ def check_contents(directory: Directory, files: list[Numbered] | None = None) ->
             # With a CURRENT, the MANIFEST tells whose database this is, so a log's start is enough.
             is_quick = kind == filenames.LOG and has_current
             if _starts_with_other_fragment(path) if is_quick else is_rocksdb_file(path, kind):
-                refuse(directory, path)
+                refuse_rocksdb(directory, path)
 
 
 def is_rocksdb_file(path: str, kind: str) -> bool:

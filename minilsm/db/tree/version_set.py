@@ -14,11 +14,11 @@ from typing import Final, final
 from minilsm import fs
 from minilsm.db.filenames import FIRST_DATE, Directory
 from minilsm.db.log.records import LogWriter
-from minilsm.db.version.coordinator import Coordinator
+from minilsm.db.tree.coordinator import Coordinator
+from minilsm.db.tree.messages import Messages
+from minilsm.db.tree.obsolete import ObsoleteFiles
 from minilsm.db.version.edit import VersionEdit
-from minilsm.db.version.messages import Messages
 from minilsm.db.version.note import Note
-from minilsm.db.version.obsolete import ObsoleteFiles
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import ManifestPosition, Version
 from minilsm.errors import StorageError

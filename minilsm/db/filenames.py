@@ -72,7 +72,7 @@ class Directory:
         if name.startswith("~") and not _has_database_files(name):
             name = os.path.expanduser(name)
         self.given = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
-        self.uses_sst_suffix = False
+        self._uses_sst = False
         self._has_sst: bool | None = None  # whether files() ever saw a .sst; None before any call
         self.held: fs.FileLock | None = None  # the lock, if the database is open for writing
         self.resolve()
@@ -85,6 +85,14 @@ class Directory:
         self.lock = self.join("LOCK")
         self.shared = self.join("LOCK.shared")  # see db/sharing/
         self.lost = self.join("lost")
+
+    def take_lock(self, timeout: float, is_shared: bool) -> fs.FileLock:
+        lock = self.held = fs.take_lock(self.lock, timeout, is_shared)
+        return lock
+
+    def use_sst_suffix(self, is_used: bool) -> None:
+        """Choose the ending of new tables: .sst, or else .ldb."""
+        self._uses_sst = is_used
 
     def check_held(self) -> None:
         """Raise if the database was removed or replaced since the writer locked it."""
@@ -99,13 +107,11 @@ class Directory:
 
     def table(self, number: int) -> str:
         """The path for a new table."""
-        return self.join(f"{number:06}.{'sst' if self.uses_sst_suffix else 'ldb'}")
+        return self.join(f"{number:06}.{'sst' if self._uses_sst else 'ldb'}")
 
     def find_table(self, number: int) -> str:
         """The path of an existing table, which may have either ending."""
-        if (
-            self._has_sst is False and not self.uses_sst_suffix
-        ):  # saves a system call for each table
+        if self._has_sst is False and not self._uses_sst:  # saves a system call for each table
             return self.table(number)
         for ending in (".ldb", ".sst"):
             if fs.exists(path := self.join(f"{number:06}{ending}")):

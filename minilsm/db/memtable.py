@@ -59,7 +59,7 @@ class MemTable:
         self._sorted: tuple[int, list[SortedKeys]] = (0, [])  # (keys sorted so far, runs)
 
     def add(self, key: bytes, sequence: i64, value: bytes | None) -> None:
-        """Add an entry. Readers see it once the caller has raised `self.sequence` to `sequence`."""
+        """Add an entry. Readers see it after a call of show_up_to(sequence)."""
         self.keys.append(key)
         self.values.append(value)
         if value is not None:
@@ -67,12 +67,28 @@ class MemTable:
         self.size += len(key) + ENTRY_OVERHEAD
         self.tags = append(self.tags, make_tag(sequence, DELETE if value is None else PUT))
 
+    def apply_one(self, key: bytes, sequence: i64, value: bytes | None) -> None:
+        """Add an entry, and make it visible."""
+        self.add(key, sequence, value)
+        self.sequence = sequence
+
     def apply(self, batch: Batch, sequence: i64) -> None:
         """Add a batch whose first write has `sequence`, and make it visible."""
         for i in range(len(batch.keys)):
             self.add(batch.keys[i], sequence, batch.values[i])
             sequence += 1
-        self.sequence = max(self.sequence, sequence - 1)
+        self.show_up_to(sequence - 1)
+
+    def show_up_to(self, sequence: i64) -> None:
+        self.sequence = max(self.sequence, sequence)
+
+    def note_log(self, number: int, size: i64) -> None:
+        """This memtable holds the first `size` bytes of that log, unless `size` is UNKNOWN."""
+        self.log_number = number
+        self.log_size = size
+
+    def keep_dead_ranges(self, ranges: list[object]) -> None:
+        self.dead_ranges = ranges
 
     def get(self, lookup: Lookup) -> bool:
         if len(self.tags) == 0:

@@ -130,6 +130,10 @@ class Options:
             self.order, self._is_order_settled = built_in_order(stored_name), True
         return self.order
 
+    def use_order(self, order: Order) -> None:
+        """Set the order that a repair has found, as it may have no MANIFEST to go by."""
+        self.order = order
+
     def level_size(self, level: int) -> int:
         """Level 1 holds 10 MiB with the defaults, as in LevelDB, and each level 10 times more."""
         first = max(_LEVEL1_TABLES * self.max_file_size, _LEVEL1_BUFFERS * self.write_buffer_size)

@@ -111,7 +111,8 @@ class RangeIterator(Generic[_T]):
         rest: RangeIterator[_T] = RangeIterator(lease, scan, low, False, self._yields, self._prefix)
         rest._keys, rest._loads = self._keys, self._loads
         if self._started and self._step == NEXT and (low is None or order.compare(low, last) <= 0):
-            rest._started, scan.key = True, last
+            rest._started = True
+            scan.continue_from(last)
         return rest
 
     def _decoding(self, keys: KeyFormat, loads: Callable[[bytes], Any]) -> RangeIterator[Any]:

@@ -166,9 +166,7 @@ class Transaction(Readable):
         state = self._require_open()
         self._writer.store.view.check_comparable([key])
         state.batch._add(key, value)
-        sequence = len(state.written.tags) + 1
-        state.written.add(key, sequence, value)
-        state.written.sequence = sequence
+        state.written.apply_one(key, len(state.written.tags) + 1, value)
 
 
 publish(Transaction)

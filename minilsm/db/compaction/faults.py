@@ -32,7 +32,7 @@ def set_aside(files: list[FileMeta], error: BaseException, messages: Messages) -
     if isinstance(error, StorageError) and error.errno != errno.ENOMEM:
         files = [it for it in files if path is not None and it.fails_again(error)]
     for file in files:
-        file.fault = copy.copy(error)  # without the traceback, which refers to the job
+        file.set_aside(copy.copy(error))  # without the traceback, which refers to the job
     if files:
         numbers = ", ".join(str(it.number) for it in files)
         cause = str(error) or "there is too little memory"

@@ -36,7 +36,7 @@ def by_table_count(version: Version, options: Options) -> Compaction | None:
                     if not plan.inputs_set_aside():
                         return plan
             # A run never changes, so search it again only once `small` has grown by an eighth.
-            run.gather_again_at = small + small // 8
+            run.put_off_gathering(small + small // 8)
     return None
 
 

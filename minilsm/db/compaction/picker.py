@@ -75,7 +75,7 @@ class Picker:
             plan.take(below, more)
             size += more_size
         if may_move and self._can_move(plan):
-            plan.moves_to = [plan.output_level]
+            plan.move_to([plan.output_level])
         else:
             self._add_small_neighbours(plan)
         return plan

@@ -64,6 +64,9 @@ class Compaction:
         self.inputs.append((level, files))
         self.output_level = level
 
+    def move_to(self, levels: list[int]) -> None:
+        self.moves_to = levels
+
     def files(self) -> list[FileMeta]:
         return [file for _, files in self.inputs for file in files]
 

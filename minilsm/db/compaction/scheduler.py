@@ -104,8 +104,7 @@ class Scheduler:
 
     def retry_failed_tables(self) -> None:
         for file in self.versions.current.files():
-            if not isinstance(file.fault, CorruptionError):
-                file.fault = None
+            file.allow_retry()
         self._balanced_version = None
 
     def start_closing(self) -> None:

@@ -98,5 +98,5 @@ class Shape:
         plan = Compaction("shape", moving[0][0], levels[moving[0][0]])
         for level, _ in moving[1:]:
             plan.take(level, levels[level])
-        plan.moves_to = [new for _, new in moving]
+        plan.move_to([new for _, new in moving])
         return plan

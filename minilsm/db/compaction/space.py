@@ -128,7 +128,7 @@ class DeadSpace:
         live = [it for it in survey.samples if it.hidden_by is None]
         hidden = {it for it in set(live) if memtable.get(Lookup(it.key, memtable.sequence, False))}
         for sample in hidden:
-            sample.dead_since = memtable.sequence
+            sample.mark_dead(None, memtable.sequence)
         dead_after_flush = [it for it in live if it in hidden]
         return (
             dead_after_flush if len(dead_after_flush) * survey.weight > int(memtable.size) else []

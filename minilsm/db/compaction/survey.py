@@ -45,6 +45,11 @@ class Sample:
         self.hidden_by: int | None = None
         self.dead_since: i64 = 0
 
+    def mark_dead(self, hidden_by: int | None, since: i64) -> None:
+        """`hidden_by` is None if the newer entry is in the memtable."""
+        self.hidden_by = hidden_by
+        self.dead_since = since
+
 
 @final
 class Survey:
@@ -85,7 +90,7 @@ class Survey:
             for entry in self._read_if_possible(file, partial(self._entry_at, file, fraction)):
                 sample = Sample(self.version.runs[number].level, entry)
                 if not self._is_hidden(sample, number) and sample.tag & 0xFF == DELETE:
-                    sample.hidden_by, sample.dead_since = file.number, sample.tag >> 8
+                    sample.mark_dead(file.number, sample.tag >> 8)
                 self.samples.append(sample)
         return not self._places
 
@@ -99,7 +104,7 @@ class Survey:
                     self._read_if_possible(file, partial(_entries_of, sample.key))
                 ):
                     if tag > sample.tag:
-                        sample.hidden_by, sample.dead_since = file.number, tag >> 8
+                        sample.mark_dead(file.number, tag >> 8)
                         return True
         return False
 

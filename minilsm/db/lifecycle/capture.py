@@ -43,7 +43,7 @@ class Capture:
             self.origin = Origin(directory, *self._current, note is not None and note.nonce > 0)
             is_same = self.origin.is_same
             for file in self.manifest.files.values():
-                file.stamp, file.is_same = self._stamps.get(file.number, 0), is_same
+                file.expect(self._stamps.get(file.number, 0), is_same)
 
     def __enter__(self) -> Capture:
         return self

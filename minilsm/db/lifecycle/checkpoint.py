@@ -54,7 +54,7 @@ def _copy(store: Store, target: Directory, view: View) -> None:
             raise view.tables.missing(file.number)  # the file is now another database's
     note = dialect_of(read_manifest(store.directory), store.directory, store.directory.files())
     note = note._replace(codec=note.codec or detect_codec(files, view.tables))
-    target.uses_sst_suffix = note.sst
+    target.use_sst_suffix(note.sst)
     numbers = itertools.count(max((file.number for file in files), default=0) + 1)
     output = Output(target, numbers.__next__, store.options.layout(note.codec or NONE))
     edit = VersionEdit()

@@ -55,7 +55,7 @@ def lock_directory(
     elif not fs.exists(directory.lock):
         # A dry run, which changes no file. If it rejects the database, no LOCK is left behind.
         recover(directory, options)
-    lock = directory.held = fs.take_lock(directory.lock, options.lock_timeout, options.shared)
+    lock = directory.take_lock(options.lock_timeout, options.shared)
     on_failure.callback(lock.release)
     return lock
 
@@ -170,7 +170,7 @@ def resume(
         # are the thresholds at which the next survey of dead space is due.
         note = note._replace(survey_sequence=replay.memtable.sequence + 1, survey_size=UNLIMITED)
     directory.keep_in_lost_folder(replay.to_keep)
-    directory.uses_sst_suffix = note.sst
+    directory.use_sst_suffix(note.sst)
     versions = VersionSet(
         directory,
         recovered.version,
@@ -186,7 +186,8 @@ def resume(
     never_mapped = note.shared
     if _can_continue_log(recovered, options):
         log = WriteAheadLog(directory, logs[0], note.log_size, None, never_mapped)
-        edit.log_number = memtable.log_number = log.number
+        edit.log_number = log.number
+        memtable.note_log(log.number, note.log_size)
         view = View(memtable, None, recovered.version, tables)
     else:
         # Reuse the empty log of a failed opening. Otherwise each attempt to open on a full disk

@@ -138,7 +138,7 @@ class Replay:
                         self._damaged_tail = _damaged(file.path, gap)
                     self._drop(file.path, gap.offset, gap.skipped, "its last record is incomplete")
                     return
-                reader.end = gap.resume
+                reader.resume_at(gap.resume)
         if gap.kind == DAMAGE:
             raise _damaged(file.path, gap)
         assert gap.kind == HOLE

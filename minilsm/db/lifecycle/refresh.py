@@ -65,9 +65,9 @@ class Refresher:
         replay.warn()
         replay.memtable.index()  # now, so no reader needs the memtable's lock after a fork
         if logs == [replay.memtable.log_number] and replay.intact_log_size is not None:
-            replay.memtable.log_size = replay.intact_log_size
+            replay.memtable.note_log(logs[0], replay.intact_log_size)
         tables = tables or new_table_cache(directory, self._options)
-        tables.has_missed = False
+        tables.forget_misses()
         view = View(replay.memtable, None, recovered.version, tables)
         if recovered.origin is not None and recovered.manifest.torn is None:
             self._last = _LastRead(
@@ -123,7 +123,7 @@ class Refresher:
                 stamp = fs.stamp(self._directory.find_table(file.number))
                 if stamp is None:
                     raise _ReadAgain
-                file.stamp, file.is_same = stamp, origin.is_same
+                file.expect(stamp, origin.is_same)
         if version.misordered():
             raise _ReadAgain
         return version
@@ -134,7 +134,7 @@ class Refresher:
             if size < memtable.log_size:
                 raise _ReadAgain
             reader = LogReader(file.read, size)
-            reader.end = memtable.log_size
+            reader.resume_at(memtable.log_size)
             apply_log(memtable, reader, file.path, True)
             fault = diagnose(reader)
             if fault is not None:  # the last log may end in a record that is being written

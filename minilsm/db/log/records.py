@@ -155,11 +155,14 @@ class LogReader:
         """read(offset, size) gives the file's bytes. Those after `size` are ignored."""
         self.size: Final = size
         self.start: i64 = 0  # where the last record read starts
-        self.end: i64 = 0  # where that record ends; set this to resume elsewhere
+        self.end: i64 = 0  # where that record ends
         self.stop: i64 = 0  # the offset of the fragment at which read() gave up
         self.block = b""  # the block of that fragment, as read() saw it
         self._read: Final = read
         self._base: i64 = -1  # the offset of `block`
+
+    def resume_at(self, offset: i64) -> None:
+        self.end = offset
 
     def read_only_from(self, offset: i64) -> None:
         """Resume at `offset`, without reading the earlier part of its block.

@@ -52,7 +52,7 @@ def remember(memtable: MemTable, new: DeadRange) -> None:
             kept.append(DeadRange(old.low, new.low, old.sequence, old.deletions))
         if compare(new.high, old.high) < 0:
             kept.append(DeadRange(new.high, old.high, old.sequence, old.deletions))
-    memtable.dead_ranges = [new, *kept[: _MOST_RANGES - 1]]
+    memtable.keep_dead_ranges([new, *kept[: _MOST_RANGES - 1]])
 
 
 def recall(memtable: MemTable, key: bytes, sequence: i64) -> DeadRange | None:

@@ -30,7 +30,7 @@ class OutOfStep(CorruptionError):
 def read_edits(file: fs.ReadFile, start: int, stop: int) -> list[VersionEdit]:
     """The edits that make up exactly this part of a MANIFEST."""
     reader = LogReader(file.read, stop)
-    reader.end = start
+    reader.resume_at(start)
     edits = [decode_edit(record) for record in iter(reader.read, None)]
     if reader.end != stop:
         raise OutOfStep("a record is damaged", file.path, reader.stop)
@@ -62,7 +62,7 @@ def _memtable_for(view: View, log_number: int, sequence: i64) -> MemTable:
             if memtable.log_size > 0 or (memtable.log_size == 0 and memtable.sequence == sequence):
                 return memtable
     memtable = MemTable(view.version.order, log_number, sequence)
-    memtable.log_size = 0
+    memtable.note_log(log_number, 0)
     return memtable
 
 
@@ -71,7 +71,8 @@ def apply_log(memtable: MemTable, reader: LogReader, path: str, with_index: bool
 
     With `with_index` the keys are sorted before they become visible, so no reader needs a lock.
     """
-    memtable.log_size = UNKNOWN  # so an interruption leaves a memtable that is never continued
+    # If this call is interrupted, the memtable must never be continued.
+    memtable.note_log(memtable.log_number, UNKNOWN)
     count = len(memtable.tags)
     expected = (memtable.tags[count - 1] >> 8 if count > 0 else memtable.sequence) + 1
     while (record := reader.read()) is not None:
@@ -85,5 +86,5 @@ def apply_log(memtable: MemTable, reader: LogReader, path: str, with_index: bool
         expected = sequence
     if with_index:
         memtable.index()
-    memtable.sequence = max(memtable.sequence, expected - 1)
-    memtable.log_size = reader.end
+    memtable.show_up_to(expected - 1)
+    memtable.note_log(memtable.log_number, reader.end)

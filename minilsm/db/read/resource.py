@@ -10,6 +10,10 @@ class Resource:
         self.closed = False
         self.view = view  # the view that this resource keeps alive, if any
 
+    def disable(self) -> None:
+        """Set `closed`, but let go of nothing. This takes no lock."""
+        self.closed = True
+
     def close(self) -> None:
         """Set `closed` and let go of everything. Any thread may call this, any number of times."""
         raise NotImplementedError

@@ -72,6 +72,10 @@ class Scan(Resource):
         self.check_open()
         return self.valid
 
+    def continue_from(self, key: bytes) -> None:
+        """Make the first move to the next or previous key start at `key`."""
+        self.key = key
+
     def extent(self) -> tuple[View, i64, bytes | None, bytes | None]:
         """Return the view, sequence number and bounds, from which to make a similar scan."""
         view = self.view

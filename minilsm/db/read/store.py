@@ -168,7 +168,7 @@ class Store:
     def forget(self, resource: Resource) -> None:
         """Have a later call release the resource. This takes no lock, so it suits a finalizer."""
         if not resource.closed:
-            resource.closed = True
+            resource.disable()
             self._forgotten.append(resource)
 
     def release_forgotten(self) -> None:
@@ -228,12 +228,12 @@ class Store:
                 self.tables.drop_descriptors()
             self.follower = None
             for resource in self._resources:
-                resource.closed = True
+                resource.disable()
         else:
             self.refresh_mutex = Mutex()
             for resource in self._resources:
                 if isinstance(resource, Scan) and resource.is_moving():
-                    resource.closed = True
+                    resource.disable()
 
     def _hold(self, resource: Resource, view: View) -> bool:
         """False, with the resource closed, if the view could not be pinned."""

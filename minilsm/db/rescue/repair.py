@@ -70,7 +70,7 @@ def repair(
     def check() -> None:
         require_remains(directory)
         if not has_comparator:
-            checked.order = find_order(directory)
+            checked.use_order(find_order(directory))
         evidence = Evidence(directory, checked.order)
         if checked.order is INDEXEDDB:
             _require_placeable(evidence)
@@ -98,7 +98,7 @@ class _Repair:
         self.problems = self.evidence.problems
         manifest = self.evidence.manifest
         self.note = dialect_of(manifest, directory, self.evidence.files)
-        directory.uses_sst_suffix = self.note.sst
+        directory.use_sst_suffix(self.note.sst)
         self.codec = options.codec or self.note.codec
         self.last_sequence = manifest.last_sequence or 0
         self.entries = 0

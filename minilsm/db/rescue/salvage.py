@@ -114,14 +114,14 @@ def records(
             what = "a hole of zeros" if fault.kind == HOLE else "a damaged record"
             reason = f"{what}; the next intact record is at offset {fault.resume}"
             file.report(CorruptionError(reason, file.path, fault.offset))
-        reader.end = fault.resume
+        reader.resume_at(fault.resume)
 
 
 def _is_padding(reader: LogReader, resume: int) -> bool:
     """Whether the batch after a run of zeros follows on from the batch before the zeros."""
     sequences = []
     for offset in (reader.start, resume):
-        reader.end = offset
+        reader.resume_at(offset)
         try:
             first, batch = decode_batch(reader.read() or b"")
         except CorruptionError:

@@ -179,10 +179,8 @@ def _read_directory(store: Store) -> View:
     """While all sharers are read-only, the files are as the last writer left them."""
     recovered = Recovered(store.directory, store.options)
     recovered.replay.warn()
-    version = recovered.version
-    version.recorded = ManifestPosition(
-        0, 0, recovered.note, max(version.table_numbers(), default=0) + 1
-    )
+    clock = max(recovered.version.table_numbers(), default=0) + 1
+    version = recovered.version.recorded_at(ManifestPosition(0, 0, recovered.note, clock))
     return View(recovered.replay.memtable, None, version, store.tables)
 
 
@@ -205,6 +203,5 @@ def _version_at(store: Store, old: Version, position: Position) -> Version:
             manifest.files[place] = known.get(int(table.number), table)
         version = manifest.version(store.order)
     note = (edits[-1].note or Note())._replace(codec=edits[-1].codec)
-    store.directory.uses_sst_suffix = note.sst
-    version.recorded = ManifestPosition(number, size, note, position.clock)
-    return version
+    store.directory.use_sst_suffix(note.sst)
+    return version.recorded_at(ManifestPosition(number, size, note, position.clock))

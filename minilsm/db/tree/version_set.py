@@ -110,10 +110,9 @@ class VersionSet:
         if self.coordinator.is_shared:
             # This number is also ManifestPosition.clock, which each edit must raise.
             self.next_file_number += 1
-        version.recorded = ManifestPosition(
-            self._manifest_number, manifest.size, self.note, self.next_file_number
+        self.current = version.recorded_at(
+            ManifestPosition(self._manifest_number, manifest.size, self.note, self.next_file_number)
         )
-        self.current = version
         self._manifest = manifest
 
     def continue_from(self, version: Version, next_file_number: int, manifest_limit: int) -> None:

@@ -77,7 +77,27 @@ class FileMeta:
         self.row_id = b""  # what the table's keys in the row cache begin with
         self.fault: BaseException | None = None  # why compactions have to leave the table alone
         self._failures: i64 = 0
-        self.allowed_seeks: i64 = max(100, size // _BYTES_PER_SEEK)
+        self._allowed_seeks: i64 = max(100, size // _BYTES_PER_SEEK)
+
+    def expect(self, stamp: i64, is_same: Callable[[int, int], bool]) -> None:
+        self.stamp = stamp
+        self.is_same = is_same
+
+    def name_rows(self, row_id: bytes) -> None:
+        self.row_id = row_id
+
+    def charge_seek(self) -> bool:
+        """Count a wasted read. Return whether there were enough to make a compaction worthwhile."""
+        self._allowed_seeks -= 1
+        return self._allowed_seeks <= 0
+
+    def set_aside(self, fault: BaseException) -> None:
+        self.fault = fault
+
+    def allow_retry(self) -> None:
+        """Let compactions try the table again, unless it is damaged."""
+        if not isinstance(self.fault, CorruptionError):
+            self.fault = None
 
     def fails_again(self, error: OSError) -> bool:
         """Count a read error. True from the second EIO on: one may be chance, two a bad sector."""

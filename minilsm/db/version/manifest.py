@@ -84,6 +84,12 @@ class Manifest:
         for level, file in edit.added:
             self.files[level, file.number] = file
 
+    def end_with(self, fault: Fault | None) -> None:
+        """Note what follows the last whole record. Each edit is synced, so it cannot be a hole."""
+        if fault and fault.kind != TORN:
+            raise CorruptionError("a record is damaged", self.path, fault.offset)
+        self.torn = fault
+
     def is_complete(self) -> bool:
         return self.next_file_number > 0 and self.last_sequence is not None
 
@@ -128,9 +134,7 @@ def parse_manifest(directory: Directory, path: str, data: bytes) -> Manifest:
             refuse_rocksdb(directory, path)
         except CorruptionError as error:
             raise CorruptionError(error.reason, path, reader.start) from None
-    manifest.torn = fault = diagnose(reader)
-    if fault and fault.kind != TORN:  # each edit is synced, so there can be no holes
-        raise CorruptionError("a record is damaged", path, fault.offset)
+    manifest.end_with(diagnose(reader))
     if not manifest.is_complete():
         raise CorruptionError("it has no complete record of the database", path, reader.stop)
     return manifest

@@ -48,7 +48,7 @@ class RowCache:
             if stamp != file.stamp or not row_id:
                 row_id = self.cache.new_id().to_bytes(8, "little")
                 self._ids[file.number] = file.stamp, row_id
-            file.row_id = row_id
+            file.name_rows(row_id)
         if self._digest is None:
             return file.row_id + key
         digest = self._digest.copy()

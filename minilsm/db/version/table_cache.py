@@ -135,6 +135,9 @@ class TableCache:
         self.has_missed = True
         return ClosedError(CLOSED) if self._closed else self._explain_missing(number)
 
+    def forget_misses(self) -> None:
+        self.has_missed = False
+
     def close(self) -> None:
         self._closed = True
         self.cache.prune()

@@ -1,4 +1,7 @@
-"""A Version: which tables make up the database at one moment. A Version never changes.
+"""A Version: which tables make up the database at one moment.
+
+A Version's tables and numbers never change. Readers add only *hints* to it and to its runs, such as
+`seek_victim`. A hint makes later work cheaper, and nothing is wrong if a race loses one.
 
 Level 0 holds the tables of flushes and bulk loads, which may overlap. In every other level the
 files are sorted and disjoint, except that the entries of one key may straddle two neighbours. Of
@@ -49,6 +52,12 @@ class SortedRun:
         # compaction/gather.py merges tables that are below a size limit. After finding none to
         # merge in this run, it skips the run until that limit has grown to `gather_again_at` bytes.
         self.gather_again_at: i64 = 0
+
+    def note_lookup(self, is_found: bool) -> None:
+        self.found_in_a_row = self.found_in_a_row + 1 if is_found else 0
+
+    def put_off_gathering(self, until_limit: i64) -> None:
+        self.gather_again_at = until_limit
 
     def covers(self, index: i64, key: bytes) -> bool:
         """Whether `key` lies within files[index]. `index` must come from largest.find(key)."""
@@ -127,22 +136,22 @@ class Version:
         log_number: int,
         last_sequence: int,
         unordered_below: i64 = 0,
+        recorded: ManifestPosition = _NOT_RECORDED,
     ) -> None:
         self.order: Final = order
         self.runs: Final = runs  # newest first, none of them empty
         self.log_number: Final = log_number  # earlier logs have been flushed to tables
         self.last_sequence: Final[i64] = last_sequence
         self.unordered_below: Final = unordered_below
-        self.recorded = _NOT_RECORDED  # set before anyone else sees this version
+        self.recorded: Final = recorded
         self._runs_for_scans: list[SortedRun] | None = None
         self.levels: Final[list[list[FileMeta]]] = [[] for _ in range(NUM_LEVELS)]
         self.sizes: Final = [0] * NUM_LEVELS
-        self.level0_runs = 0  # how many of `runs` are in level 0; they come first
+        self.level0_runs: Final = len([it for it in runs if it.level == 0])  # they come first
         for run in runs:
             self.sizes[run.level] += int(run.size)
             if run.level == 0:
                 self.levels[0].extend(reversed(run.files))
-                self.level0_runs += 1
             else:
                 self.levels[run.level] = run.files
         # The level and file that lookups have read in vain too often.
@@ -177,14 +186,14 @@ class Version:
             except Error:
                 if not lookup.skips_filter:
                     raise
-                run.found_in_a_row = 0  # retry with the filter, which may rule out the bad block
+                run.note_lookup(False)  # retry with the filter, which may rule out the bad block
                 return self.get_from(run, lookup, tables)
             if found:
-                run.found_in_a_row += 1
+                run.note_lookup(True)
                 if unordered:
                     self._prefer_newer(file, lookup, tables)
                 return True
-            run.found_in_a_row = 0
+            run.note_lookup(False)
             index += 1
         return False
 
@@ -229,8 +238,7 @@ class Version:
     def _charge_seek(self, run: SortedRun, key: bytes) -> None:
         """Charge the run's file that covers `key`."""
         file = run.files[run.largest.find(key)]
-        file.allowed_seeks -= 1
-        if file.allowed_seeks <= 0 and self.seek_victim is None and run.level < NUM_LEVELS - 1:
+        if file.charge_seek() and self.seek_victim is None and run.level < NUM_LEVELS - 1:
             self.seek_victim = (run.level, file)
 
     def files(self) -> list[FileMeta]:
@@ -262,6 +270,16 @@ class Version:
             self.log_number if edit.log_number is None else edit.log_number,
             max(int(self.last_sequence), edit.last_sequence or 0),
             self.unordered_below,
+        )
+
+    def recorded_at(self, position: ManifestPosition) -> Version:
+        return Version(
+            self.order,
+            self.runs,
+            self.log_number,
+            self.last_sequence,
+            self.unordered_below,
+            position,
         )
 
     def as_edit(self) -> VersionEdit:

@@ -15,9 +15,7 @@ While the score is negative every block is admitted, which makes this an LRU cac
 score creeps back up. Over a long run, the hit ratio is thus at most about one point below LRU's.
 
 The cost of refusing a block shows only when the block is read again. By then, as many blocks as the
-cache holds may have been refused. So a cache that has just filled up starts with a *trial*: it
-applies the rule to only one miss in six, and counts each gain and loss six times. The trial ends
-when the cache has evicted as many blocks as it holds.
+cache holds may have been refused, so a short run can have that many more misses than LRU.
 """
 
 from __future__ import annotations
@@ -42,7 +40,6 @@ _LARGEST_LEAD: Final = _HIT // 4
 _LARGEST_DEBT: Final = _HIT
 # The limits assume at least this many entries. Otherwise chance would rule a tiny cache.
 _FEWEST_ENTRIES: Final = 32
-_TRIAL_SAMPLE: Final = 6
 
 _EPOCHS_PER_CAPACITY: Final = 64
 _RING: Final = 256  # epochs whose charge is remembered
@@ -149,23 +146,19 @@ class RecentKeys:
 
 @final
 class SelectiveLRU(LRUCache):
-    def __init__(self, capacity: i64, has_trial: bool = True) -> None:
+    def __init__(self, capacity: i64) -> None:
         super().__init__(capacity, False, 0.0)
-        self._has_trial: Final = has_trial
         self._recent: Final = RecentKeys(capacity)
         self._score: i64 = 0
         self._most_entries: i64 = _FEWEST_ENTRIES  # that the shard has held at once
         self.table.buckets_per_entry = 4  # so that most misses end at an empty bucket
 
     def resized(self, capacity: i64) -> Shard:
-        """Used for curve.py's miniatures, which see too few keys for a trial to be reliable."""
-        return SelectiveLRU(capacity, has_trial=False)
+        return SelectiveLRU(capacity)
 
     def wants(self, hash: i64, charge: i64) -> bool:
         missed_before = self._recent.use(hash, charge)
         if missed_before or self._score < 0 or self.usage + charge <= self.capacity:
-            return True
-        if self._is_on_trial() and self.rejections * _TRIAL_SAMPLE > self.evictions:
             return True
         self.rejections += 1
         return False
@@ -173,18 +166,14 @@ class SelectiveLRU(LRUCache):
     def find(self, key: bytes, hash: i64) -> ListedHandle | None:
         entry = super().find(key, hash)
         score = self._score + 1
-        stake = _HIT * _TRIAL_SAMPLE if self._is_on_trial() else _HIT
         if entry is None:
-            score -= stake if self._recent.holds(hash) else 0
+            score -= _HIT if self._recent.holds(hash) else 0
         elif not self._recent.use(hash, entry.charge):
-            score += stake
+            score += _HIT
         self._most_entries = max(self._most_entries, self.entries)
         lead = _LARGEST_LEAD * max(self.entries, _FEWEST_ENTRIES)
         self._score = max(-_LARGEST_DEBT * self._most_entries, min(score, lead))
         return entry
-
-    def _is_on_trial(self) -> bool:
-        return self._has_trial and self.evictions < self.entries
 
 
 @final

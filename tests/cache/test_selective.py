@@ -45,8 +45,6 @@ WORKLOADS = {
     "the latest": lambda rng: [i // 4 + int(rng.expovariate(0.02)) for i in range(LOOKUPS)],
     "a hot set that moves often": lambda rng: moving(rng, 150, 450),
     "a hot set that moves seldom": lambda rng: moving(rng, 190, 3000),
-    "a short run of loops": lambda rng: [i // 400 * 200 + i % 200 for i in range(1600)],
-    "a short run of keys read twice": lambda rng: [i // 2 + 90 * (i % 2) for i in range(1300)],
     "after a long lead": lambda rng: zipf(rng) + [10_000 + i // 2 for i in range(LOOKUPS)],
 }
 
@@ -57,6 +55,20 @@ def test_it_is_never_far_below_lru(name):
     numbers = WORKLOADS[name](random.Random(0))
     exact = hit_ratio(ShardedLRUCache(CAPACITY, 0), numbers)
     assert hit_ratio(SelectiveCache(CAPACITY), numbers) > exact - 0.02 > 0.1
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        [i // 400 * 200 + i % 200 for i in range(1600)],
+        [i // 2 + 90 * (i % 2) for i in range(1300)],
+    ],
+    ids=["loops", "keys read twice"],
+)
+def test_a_short_run_loses_no_more_hits_than_the_cache_has_entries(numbers):
+    exact = hit_ratio(ShardedLRUCache(CAPACITY, 0), numbers)
+    lost = round((exact - hit_ratio(SelectiveCache(CAPACITY), numbers)) * len(numbers))
+    assert lost <= CAPACITY < exact * len(numbers) / 2
 
 
 @pytest.mark.parametrize(
@@ -121,11 +133,10 @@ def kept(db, numbers):
     return [db.explain(key(i)).steps[-1].block_kept for i in numbers]
 
 
-def test_a_full_cache_tries_refusing_and_then_admits_on_the_second_miss(blocks):
+def test_a_full_cache_admits_a_block_on_the_second_miss(blocks):
     with DB.open(blocks, block_cache_size=14_000) as db:
         assert kept(db, range(10)) == [True] * 10
-        assert kept(db, range(10, 22)) == [False, *[True] * 6, False, *[True] * 4]
-        assert kept(db, range(22, 40)) == [False] * 18
+        assert kept(db, range(10, 40)) == [False] * 30
         again = [db.explain(key(50)).steps[-1] for _ in range(3)]
         stats = db.stats().block_cache
     assert [(it.block_cache_hit, it.block_kept) for it in again] == [
@@ -133,13 +144,13 @@ def test_a_full_cache_tries_refusing_and_then_admits_on_the_second_miss(blocks):
         (False, True),
         (True, None),
     ]
-    assert (stats.misses, stats.inserts, stats.rejections, stats.evictions) == (42, 21, 21, 11)
+    assert (stats.misses, stats.inserts, stats.rejections, stats.evictions) == (42, 11, 31, 1)
     assert "-> kept ->" in cli("explain", blocks, key(1).decode()).stdout
 
 
-def test_after_the_trial_a_scan_does_not_push_out_what_was_cached(blocks):
+def test_a_scan_does_not_push_out_what_was_cached(blocks):
     with DB.open(blocks, block_cache_size=14_000) as db:
-        kept(db, [*range(30), *range(90, 100), *range(90, 100)])
+        assert kept(db, range(90, 100)) == [True] * 10
         assert len(list(db.values())) == 100
         assert all(db.explain(key(i)).steps[-1].block_cache_hit for i in range(90, 100))
 

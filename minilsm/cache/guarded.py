@@ -109,3 +109,11 @@ class GuardedTier(SecondaryCache):
     def stats(self) -> CacheStats:
         stats: CacheStats = _call(self._section, new_stats(), self._tier.stats)
         return stats
+
+    def _take_if(self, key: bytes, fits: Callable[[i64], bool]) -> tuple[bytes, int] | None:
+        """take(), but an entry whose charge does not fit goes back into the tier."""
+        found = self.take(key)
+        if found is None or fits(found[1]):
+            return found
+        self.insert(key, found[0], found[1])
+        return None

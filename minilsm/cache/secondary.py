@@ -10,6 +10,7 @@ offered often, so it soon gets in.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Final, cast, final
 
 import snappy
@@ -40,11 +41,7 @@ class CompressedSecondaryCache(SecondaryCache):
         self._put(key, snappy.compress(value), charge)
 
     def take(self, key: bytes) -> tuple[bytes, int] | None:
-        found = self._get(key)
-        if found is None:
-            return None
-        self.erase(key)
-        return snappy.uncompress(found[0]), found[1]
+        return self._take_if(key, lambda charge: True)
 
     def erase(self, key: bytes) -> None:
         self._cache.erase(key)
@@ -54,6 +51,14 @@ class CompressedSecondaryCache(SecondaryCache):
 
     def stats(self) -> CacheStats:
         return self._cache.stats()
+
+    def _take_if(self, key: bytes, fits: Callable[[i64], bool]) -> tuple[bytes, int] | None:
+        """take(), but an entry whose charge does not fit stays in the tier."""
+        found = self._get(key)
+        if found is None or not fits(found[1]):
+            return None
+        self.erase(key)
+        return snappy.uncompress(found[0]), found[1]
 
     def _offer(self, key: bytes, stored: bytes, kind: i64) -> None:
         self._offers += 1

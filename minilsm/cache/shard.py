@@ -51,8 +51,8 @@ class Handle:
         self.deleter: object = None
         self.next_dead: Handle | None = None  # chains the entries whose deleters are due
         self.spread = False
-        # Whether a database inserted the entry. If so, eviction does not move the entry to the
-        # second tier, because a database fills that tier itself.
+        # Whether a database inserted the entry. If so, eviction does not move the entry to a
+        # compressed second tier, because a database fills that tier itself.
         self.from_database = False
 
     def pinned(self) -> bool:
@@ -183,9 +183,9 @@ class Shard:
             entry, dead = dead, dead.next_dead
             value = entry.value
             entry.value = entry.next_dead = None
-            self.dispose(entry, value)
+            self._dispose(entry, value)
 
-    def dispose(self, entry: Handle, value: object) -> None:
+    def _dispose(self, entry: Handle, value: object) -> None:
         """Run the deleter, with no lock held. Log its exceptions: the caller is not at fault."""
         deleter: Any = entry.deleter
         if deleter is not None:

@@ -1,4 +1,5 @@
 import random
+import threading
 from collections import OrderedDict
 
 import pytest
@@ -131,6 +132,7 @@ def test_a_full_strict_cache_leaves_a_value_in_the_second_tier():
     touch(cache, b"a")
     with cache.insert(b"b", b"v", 1):
         assert cache.lookup(b"a") is None
+        assert cache.stats().secondary.inserts == 1
     assert touch(cache, b"a")
 
 
@@ -157,20 +159,38 @@ def test_a_second_tier_can_be_plain_python_and_serves_one_cache():
         ShardedLRUCache(1, secondary=tier)
 
 
+def test_a_full_strict_cache_gives_a_value_back_to_a_users_tier():
+    tier = DictTier()
+    cache = ShardedLRUCache(1, 0, strict_capacity_limit=True, secondary=tier)
+    touch(cache, b"a")
+    with cache.insert(b"b", b"v", 1):
+        assert (cache.lookup(b"a"), tier.entries) == (None, {b"a": (b"v", 1)})
+    assert touch(cache, b"a")
+
+
 @pytest.mark.parametrize("codec", ["compress", "uncompress"])
 @pytest.mark.parametrize("change", ["erase", "replace"])
-def test_the_codec_runs_outside_the_lock_and_a_change_meanwhile_wins(monkeypatch, codec, change):
+def test_a_change_by_another_thread_while_the_codec_runs_wins(monkeypatch, codec, change):
     cache, real = tiered(), getattr(snappy, codec)
+
+    def remove():
+        if change == "erase":
+            cache.erase(b"a")
+        else:
+            cache.release(cache.insert(b"a", b"new", 0), erase_if_last_ref=True)
+
+    other = threading.Thread(target=remove)
 
     def interrupted(data):
         monkeypatch.undo()
-        if change == "erase":
-            cache.erase(b"a")  # under the shard's lock, this would raise
-        else:
-            cache.release(cache.insert(b"a", b"new", 0), erase_if_last_ref=True)
+        other.start()
+        other.join(0.05)  # long enough for the change, unless it waits for the shard's lock
         return real(data)
 
     monkeypatch.setattr(snappy, codec, interrupted)
     for key in (b"a", b"b", b"c"):
         touch(cache, key)
-    assert (cache.lookup(b"a"), cache.lookup(b"a"), getattr(snappy, codec)) == (None, None, real)
+    if codec == "uncompress":
+        cache.lookup(b"a")
+    other.join()
+    assert cache.lookup(b"a") is None

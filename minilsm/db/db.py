@@ -21,10 +21,9 @@ from minilsm.db.lifecycle.lifecycle import Lifecycle
 from minilsm.db.lifecycle.opening import open_for_reading, open_for_writing
 from minilsm.db.lifecycle.refresh import Refresher
 from minilsm.db.options import OpenOptions, Options
-from minilsm.db.read.store import SHARED_FORK_MESSAGE, Store
+from minilsm.db.read.store import FORKED_SHARER, OPEN, Store
 from minilsm.db.read.view import View
 from minilsm.db.sharing.joining import join
-from minilsm.db.write.compact import compact_range
 from minilsm.table.lookup import Lookup
 
 # These are imported by the methods that use them, to keep a short program's start quick.
@@ -198,7 +197,7 @@ class DB(Writable):
 
         Other threads may read and write meanwhile. progress(done, total) gets numbers of bytes.
         """
-        compact_range(self._writable(), as_bound(start), as_bound(stop), progress)
+        self._writable().compact(as_bound(start), as_bound(stop), progress)
 
     def approximate_size(self, start: Data | None = None, stop: Data | None = None) -> int:
         """Return about how many bytes of tables hold [start, stop). The memtable is left out."""
@@ -256,7 +255,7 @@ class DB(Writable):
     @property
     def closed(self) -> bool:
         """Whether close() has been called."""
-        return self._store.closed not in (None, SHARED_FORK_MESSAGE)
+        return self._store.state not in (OPEN, FORKED_SHARER)
 
     def __enter__(self) -> DB:
         self._view()
@@ -292,11 +291,11 @@ class DB(Writable):
     def _rejoin(self) -> None:
         """In a forked child, replace the parent's shared opening with one of the child's own."""
         lifecycle = self._lifecycle
-        if lifecycle is not None and self._store.closed == SHARED_FORK_MESSAGE:
+        if lifecycle is not None and self._store.state is FORKED_SHARER:
             lifecycle.rejoining.run(self._reopen_in_place)
 
     def _reopen_in_place(self) -> None:
-        if self._store.closed == SHARED_FORK_MESSAGE:  # or else another thread was quicker
+        if self._store.state is FORKED_SHARER:  # or else another thread was quicker
             new = _reopen(self.path, self._options_to_reopen())
             self._lifecycle, new._lifecycle = new._lifecycle, None
             self._writer = new._writer

@@ -94,6 +94,10 @@ class Directory:
         """Choose the ending of new tables: .sst, or else .ldb."""
         self._uses_sst = is_used
 
+    def is_lost(self) -> bool:
+        """Whether the lock was released, or the database was removed or replaced."""
+        return self.held is not None and self.held.is_lost()
+
     def check_held(self) -> None:
         """Raise if the database was removed or replaced since the writer locked it."""
         if self.held is not None:

@@ -11,7 +11,7 @@ Tests replace those to inject faults.
 from minilsm.fs.background_call import BackgroundCall, in_background, stop_using_threads
 from minilsm.fs.descriptors import Pool, descriptor_budget
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, are_alike, read_file, write_file
-from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, lock_in_turn, wait_in_turn
+from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket, lock_in_turn
 from minilsm.fs.locking.lock_file import QUEUE_ENDING, FileLock, take_lock
 from minilsm.fs.mapped_log import open_log
 from minilsm.fs.mapped_table import MappedFile
@@ -47,6 +47,7 @@ __all__ = [
     "Pool",
     "PooledFile",
     "ReadFile",
+    "Ticket",
     "WriteFile",
     "are_alike",
     "check_readable",
@@ -74,6 +75,5 @@ __all__ = [
     "stop_using_threads",
     "sync_dir",
     "take_lock",
-    "wait_in_turn",
     "write_file",
 ]

@@ -171,7 +171,8 @@ class PooledFile(ReadFile):
 
     Each time the file is opened, it must have the given `stamp`, or one for which
     `is_same(stamp, actual_stamp)` is true. A `stamp` of 0 accepts any file. If the file is missing
-    or is not accepted, the exception that `gone()` returns is raised.
+    or is not accepted, the exception that `gone()` returns is raised. check() is also called
+    after each opening, and may raise.
     """
 
     def __init__(
@@ -181,12 +182,14 @@ class PooledFile(ReadFile):
         pool: Pool,
         gone: Callable[[], Exception],
         is_same: Callable[[int, int], bool] | None = None,
+        check: Callable[[], object] | None = None,
     ) -> None:
         self.holds = Counter()
         self.mapping: mmap.mmap | None = None  # a MappedFile has this in place of a descriptor
         self._pool = pool
         self._gone = gone
         self._is_same = is_same
+        self._check = check
         self._stamp = stamp
         self._size = 0
         self._closed = False
@@ -234,6 +237,8 @@ class PooledFile(ReadFile):
     def _verify_and_pool(self, descriptor: Descriptor) -> None:
         self.descriptor = None
         try:
+            if self._check is not None:
+                self._check()
             status = self._status(descriptor)
             if self._stamp not in (0, stamp := stamp_of(status)):
                 if self._is_same is None or not self._is_same(self._stamp, stamp):

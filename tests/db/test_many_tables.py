@@ -40,6 +40,7 @@ def measure(disk, tables, action, count, **options):
     with DB.open(path, **options) as db:
         action(db)
         engine.finish_idle_work(db)
+        disk.runner.restart()
         return count(lambda: action(db))
 
 

@@ -14,6 +14,8 @@ from pathlib import Path
 
 from minilsm.fs import files
 
+from support.engine import UNEVEN
+
 if sys.platform == "win32":
     from minilsm.fs.sharing_windows import open_into, unlink
 
@@ -68,7 +70,7 @@ class Disk:
     def __init__(self, root, runner):
         root.mkdir()
         self.runner = runner  # of the calls that are made in the background
-        runner.restart()
+        runner.restart(UNEVEN)
         self.root = root.resolve()
         self.calls = []
         self.before = lambda name: None

@@ -3,8 +3,11 @@
 import itertools
 import threading
 
+from minilsm.db.lifecycle.closing import close_writer
 from minilsm.db.lifecycle.helper import Helper
 from minilsm.fs import background_call
+
+UNEVEN = (100, 2, 0, 5, 1)  # delays for LateRunner, as of a disk that sometimes stalls
 
 
 class LateCall:
@@ -12,6 +15,7 @@ class LateCall:
 
     def __init__(self, action, polls):
         self.actions, self.polls, self.error = [action], polls, None
+        self.has_failed = False
         self.running = threading.RLock()
 
     def is_done(self):
@@ -32,22 +36,22 @@ class LateCall:
                 try:
                     self.actions.pop()()
                 except BaseException as error:
-                    self.error = error
+                    self.error, self.has_failed = error, True
 
 
 class LateRunner:
     """Stands in for the threads that sync tables and remove files, and repeats itself exactly."""
 
     def __init__(self):
-        self.count = 0
         self.restart()
 
-    def restart(self):
-        self.delays = itertools.cycle([100, 2, 0, 5, 1])
+    def restart(self, delays=(0,)):
+        """Each call in turn is made after that many polls, unless it is waited for first."""
+        self.calls, self.delays = [], itertools.cycle(delays)
 
     def __call__(self, action):
-        self.count += 1
-        return LateCall(action, next(self.delays))
+        self.calls.append(call := LateCall(action, next(self.delays)))
+        return call
 
 
 def do_without_threads(assign=setattr):
@@ -70,7 +74,7 @@ def view(db):
 
 
 def versions(db):
-    return db._writer.scheduler.versions
+    return db._writer.tree.versions
 
 
 def scheduler(db):
@@ -82,15 +86,15 @@ def writer(db):
 
 
 def log(db):
-    return db._writer.scheduler.log
+    return db._writer.tree.log()
 
 
 def byte_locks(db):
-    return db._writer.scheduler.coordinator._locks
+    return db._writer.tree.coordinator._locks
 
 
 def pending_tables(db):
-    return db._writer.scheduler.unfinished_tables()
+    return db._writer.tree.pending
 
 
 def turns_queued(db):
@@ -103,18 +107,18 @@ def stop_helper(db):
 
 def idle_step(db):
     """Take a step as the helper thread would. Return whether there may be more to do."""
-    return db._writer.step_while_idle()
+    return db._writer.step_while_idle(db._lifecycle._helper._dismissal)
 
 
 def finish_idle_work(db, between_steps=lambda: None):
     while idle_step(db):
         between_steps()
-    versions(db).obsolete.finish_removals()
+    db._writer.tree.obsolete.finish_removals()
 
 
 def release_write_lock(db):
     """As the helper thread does, if Ctrl-C has prevented that."""
-    db._writer.after_turn()
+    db._writer.tree.coordinator.unlock()
 
 
 def switch_memtable(db):
@@ -135,18 +139,17 @@ def prepare_for_exit(db):
 
 def kill(db):
     """Let go of the directory as a killed process does, with no further work and no note."""
-    db._writer.close(settle=False)
+    db._store.begin_closing()
+    close_writer(db._writer, settle=False)
     db.close()
 
 
 def kill_in_a_write(db):
     """Like kill(), but the log's tail is torn, and a sharer leaves the busy flag set."""
-    writer = db._writer
+    tree = db._writer.tree
     try:
-        writer.scheduler.coordinator.lock()
-        writer.scheduler.log_may_be_torn = True
+        assert tree.coordinator.try_lock(None)
+        tree._may_be_torn = True
         log(db).writer.file.append(b"\x01\x02\x03\x04\xff\x00\x01torn")
     finally:
-        db._store.mark_closed()
-        writer._closed = True
-        writer._release_files()
+        db._writer.release_files()

@@ -150,7 +150,7 @@ def main(folder, company, stride):
     os.fsync = os.fdatasync = lambda fd: None
     killed = collections.Counter()
     for point in itertools.count(0, int(stride)):
-        runner.restart()
+        runner.restart(engine.UNEVEN)
         print("step", point, file=sys.stderr)
         if (kind := kill_at(Path(folder, "db"), point, company)) is None:
             break

@@ -53,7 +53,8 @@ def build(path, tables):
     directory, options, edit = Directory(path), Options({"bloom_bits_per_key": 0}), VersionEdit()
     fs.make_dir(directory.path)
     for number, (level, entries) in enumerate(tables, 1):
-        output = Output(directory, lambda number=number: number, options.layout("none"))
+        output = Output(directory, options.layout("none"))
+        output.open_table(number)
         for name, sequence, value in entries:
             output.add(name, sequence << 8 | (value is not None), value or b"")
         output.finish()

@@ -72,6 +72,7 @@ SELDOM_RUN = (
     "db/compaction/manual.py",
     "db/compaction/picker.py",
     "db/compaction/plan.py",
+    "db/compaction/rules.py",
     "db/compaction/shape.py",
     "db/compaction/space.py",
     "db/compaction/survey.py",
@@ -88,8 +89,6 @@ SELDOM_RUN = (
     "db/version/note.py",
     "db/tree/obsolete.py",
     "db/tree/version_set.py",
-    "db/write/closing.py",
-    "db/write/compact.py",
 )
 # Users call the methods of these modules once for each key.
 CALLED_FROM_PYTHON = ("db/db.py", "db/api/*", "plyvel/*", "cache/sharded.py")

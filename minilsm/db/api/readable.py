@@ -16,7 +16,7 @@ from minilsm.db.api.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.read.many import look_up_many
 from minilsm.db.read.scan import Scan
-from minilsm.db.read.store import Lease, SnapshotState, Store
+from minilsm.db.read.store import FORKED_SHARER, Lease, SnapshotState, Store
 from minilsm.db.read.view import View
 from minilsm.errors import StaleError
 from minilsm.table.lookup import Lookup
@@ -177,7 +177,7 @@ class Readable:
         return self._own_store().current_view() if state is None else self._store.view_at(state)
 
     def _own_store(self) -> Store:
-        if self._store.inherited:
+        if self._store.state is FORKED_SHARER:
             self._rejoin()
         return self._store
 

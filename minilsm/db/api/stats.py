@@ -71,7 +71,7 @@ def _level_stats(level: int, files: list[FileMeta]) -> LevelStats:
 def collect_stats(store: Store, writer: Writer | None) -> Stats:
     view = store.current_view()
     context = view.tables.context
-    work = writer.scheduler if writer else None
+    work = writer.tree if writer else None
     flushed, compacted = (work.flushed_bytes, work.compacted_bytes) if work else (0, 0)
     rows, block_curve, row_curve = view.tables.rows, context.curve, view.tables.row_curve
     return Stats(
@@ -90,8 +90,8 @@ def collect_stats(store: Store, writer: Writer | None) -> Stats:
         flushed_bytes=flushed,
         compacted_bytes=compacted,
         write_amplification=(flushed + compacted) / flushed if flushed else 0.0,
-        compaction_seconds=work.seconds if work else 0.0,
-        stall_seconds=writer.housekeeper.stall_seconds if writer else 0.0,
+        compaction_seconds=writer.scheduler.seconds if writer else 0.0,
+        stall_seconds=writer.scheduler.stall_seconds if writer else 0.0,
         damaged_tables=tuple(
             store.directory.find_table(it.number) for it in view.version.files() if it.fault
         ),

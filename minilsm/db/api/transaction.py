@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from _thread import get_ident
 from typing import Any, Final, TypeVar, final, overload
 
 from minilsm.base.public import publish
@@ -119,7 +118,7 @@ class Transaction(Readable):
             self._writer.begin(state.turn)
             self._open = state
         except BaseException:
-            self._writer.turns.pop(state.turn, None)
+            state.turn.queue.pop(state.turn, None)
             raise
         return self
 
@@ -128,12 +127,11 @@ class Transaction(Readable):
         if state is not None:
             try:
                 self._open = None
-                state.turn.thread, state.turn.allows_own_writes = get_ident(), True
+                state.turn.allow_own_writes()
                 state.batch.__exit__(kind, error, traceback)
             finally:
-                self._writer.turns.pop(state.turn, None)
-                state.turn.wake_next()
-                self._writer.after_turn()
+                state.turn.queue.pop(state.turn, None)
+                self._writer.end(state.turn)
             self._writer.pay_debt()
 
     def __reduce__(self) -> tuple[object, ...]:

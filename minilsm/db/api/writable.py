@@ -13,7 +13,7 @@ from minilsm.db.api.readable import MISSING, Readable
 from minilsm.db.api.transaction import Transaction
 from minilsm.db.api.write_batch import WriteBatch
 from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
-from minilsm.db.read.store import Store
+from minilsm.db.read.store import OPEN, Store
 from minilsm.db.write.load import Load
 from minilsm.db.write.turns import refuse_if_inside
 from minilsm.db.write.writer import Writer
@@ -54,7 +54,7 @@ class Writable(Base):
 
         shelve calls it even if the database is read-only or closed, and then it does nothing.
         """
-        if self._writer is not None and self._store.closed is None:
+        if self._writer is not None and self._store.state is OPEN:
             self._writer.sync()
 
     def write_batch(self, sync: Flag = False) -> WriteBatch:
@@ -77,9 +77,8 @@ class Writable(Base):
         """
         refuse_if_inside(self._writable().turns)
         total = len(pairs) if isinstance(pairs, list | tuple | dict) else 0
-        with Load(self._writable()) as load:
-            if progress is not None:
-                load.on_chunk = partial(_report, progress, load, total)
+        report = None if progress is None else partial(_report, progress, total)
+        with Load(self._writable(), report) as load:
             for key, value in pairs_of(pairs):
                 load.add(as_key(key), as_value(value))
             load.commit()
@@ -160,8 +159,8 @@ class Writable(Base):
         return self._writer
 
 
-def _report(progress: Callable[[int, int], object], load: Load, total: int) -> None:
-    progress(load.count, total)
+def _report(progress: Callable[[int, int], object], total: int, count: int) -> None:
+    progress(count, total)
 
 
 def pairs_of(source: Any) -> Iterable[Any]:

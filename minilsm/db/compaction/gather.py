@@ -10,19 +10,16 @@ Tables that another program wrote are left as they are.
 
 from __future__ import annotations
 
-from typing import Final
-
 from mypy_extensions import i64
 
-from minilsm.db.compaction.plan import Compaction, closure, overlap_below
-from minilsm.db.options import Options
+from minilsm.db.compaction.picker import Picker
+from minilsm.db.compaction.plan import GATHER, Compaction, closure, overlap_below
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun, Version, total_size
 
-GATHER: Final = "small tables"  # a Compaction with this `reason` writes a single table
 
-
-def by_table_count(version: Version, options: Options) -> Compaction | None:
+def by_table_count(picker: Picker) -> Compaction | None:
+    version, options = picker.version, picker.options
     fewest = options.tables_to_gather(sum([len(files) for files in version.levels]))
     if fewest == 0:
         return None

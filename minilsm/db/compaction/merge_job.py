@@ -31,11 +31,6 @@ from minilsm.table.compression import SNAPPY
 from minilsm.table.cursor import Source
 from minilsm.table.lone_entry import LoneEntry
 
-# How a finished table is synced.
-SYNC_HERE: Final = 0  # by the thread that wrote it
-SYNC_IN_BACKGROUND: Final = 1  # by another thread, while the work goes on
-SYNC_NEVER: Final = 2
-
 _MOST_CONCURRENT_SYNCS: Final = 4
 _BYTES_PER_PAUSE: Final = 1 << 18
 UNLIMITED: Final = 1 << 58
@@ -52,23 +47,23 @@ class Output:
     def __init__(
         self,
         directory: Directory,
-        new_file_number: Callable[[], int],
         layout: TableLayout,
         table_size: Callable[[int], int] | None = None,
         next_level: list[FileMeta] | None = None,
         max_overlap: i64 = UNLIMITED,
+        is_durable: bool = True,
     ) -> None:
         """`table_size(bytes written so far)` gives the next table's size limit. None is no limit.
 
-        A table also ends once it overlaps more than `max_overlap` bytes of `next_level`.
+        A table also ends once it overlaps more than `max_overlap` bytes of `next_level`. If the
+        output `is_durable`, each table is synced by another thread while the work goes on.
         """
         self.order: Final[Order] = layout.order
         self.numbers: Final[list[int]] = []  # of the finished tables and the one being written
         self.files: Final[list[FileMeta]] = []
         self.size: i64 = 0
-        self.sync_mode = SYNC_HERE
+        self._is_durable: Final = is_durable
         self._directory: Final = directory
-        self._new_file_number: Final = new_file_number
         self._layout: Final = layout
         self._table_size: Final = table_size
         self._size_limit: i64 = UNLIMITED  # the size at which the current table ends
@@ -82,6 +77,17 @@ class Output:
         self._table: TableBuilder | None = None
         # The syncs in the background, oldest first, each with the file to close afterwards, if any.
         self._in_flight: Final[list[tuple[fs.WriteFile | None, fs.BackgroundCall]]] = []
+
+    def has_table(self) -> bool:
+        """Whether a table is open, as add() and copy() require."""
+        return self._table is not None
+
+    def open_table(self, number: int) -> None:
+        self.numbers.append(number)
+        self._table = TableBuilder(fs.WriteFile(self._directory.table(number)), self._layout)
+        self._overlap, self._written_back, self._next_sync = 0, 0, _BYTES_PER_SYNC
+        if self._table_size is not None:
+            self._size_limit = self._table_size(self.size)
 
     def start_key(self, key: bytes) -> None:
         """Before a new key, end the table if it is full or overlaps too much of the next level."""
@@ -100,9 +106,7 @@ class Output:
         elif table.size >= self._next_sync:
             self._next_sync, self._written_back = table.size + _BYTES_PER_SYNC, table.size
             self._sync(table.file, False)
-        elif (
-            table.size >= self._written_back + _BYTES_PER_WRITEBACK and self.sync_mode != SYNC_NEVER
-        ):
+        elif self._is_durable and table.size >= self._written_back + _BYTES_PER_WRITEBACK:
             table.file.start_writeback(self._written_back)
             self._written_back = table.size
 
@@ -124,7 +128,7 @@ class Output:
             if not (wait or self._in_flight[0][1].is_done()):
                 return False
             self._end_sync()
-        if self.sync_mode != SYNC_NEVER:
+        if self._is_durable:
             fs.sync_dir(self._directory.path, "the tables' names")
         return True
 
@@ -146,13 +150,7 @@ class Output:
 
     def _builder(self) -> TableBuilder:
         table = self._table
-        if table is None:
-            self.numbers.append(self._new_file_number())
-            file = fs.WriteFile(self._directory.table(self.numbers[-1]))
-            table = self._table = TableBuilder(file, self._layout)
-            self._overlap, self._written_back, self._next_sync = 0, 0, _BYTES_PER_SYNC
-            if self._table_size is not None:
-                self._size_limit = self._table_size(self.size)
+        assert table is not None, "open_table() must come first"
         return table
 
     def _end_sync(self) -> None:
@@ -164,21 +162,20 @@ class Output:
                 file.close()
 
     def _sync(self, file: fs.WriteFile, then_close: bool) -> None:
-        what = "a table" if then_close else "a part of a table"
-        most = _MOST_CONCURRENT_SYNCS if self.sync_mode == SYNC_IN_BACKGROUND else 1
-        while self._in_flight and (self._in_flight[0][1].is_done() or len(self._in_flight) >= most):
+        calls = self._in_flight
+        while calls and (calls[0][1].is_done() or len(calls) >= _MOST_CONCURRENT_SYNCS):
             self._end_sync()
-        if self.sync_mode == SYNC_IN_BACKGROUND:
-            self._in_flight.append(
-                (file if then_close else None, fs.in_background(partial(file.sync, what)))
-            )
-            return
-        if self.sync_mode == SYNC_HERE:
-            file.sync(what)
-        if then_close:
+        if self._is_durable:
+            sync = partial(file.sync, "a table" if then_close else "a part of a table")
+            calls.append((file if then_close else None, fs.in_background(sync)))
+        elif then_close:
             file.close()
 
     def _end_table(self, table: TableBuilder) -> None:
+        if table.entries == 0:  # its number stays in `numbers`, for the owner to remove the file
+            table.file.close()
+            self._table = None
+            return
         table.finish()
         self._sync(table.file, True)
         self._table = None
@@ -209,6 +206,7 @@ class MergeJob:
         keeps all deletions.
         """
         self.output: Final = output
+        self.needs_table = False  # the job cannot go on until open_table() is called
         self.merged = False  # the sources are exhausted
         self.done = False  # the output is also synced
         self.work: i64 = 0  # the budget used so far, in bytes
@@ -220,16 +218,32 @@ class MergeJob:
         self._key: bytes | None = None
         self._stripe: i64 = 0
 
+    def open_table(self, number: int) -> None:
+        self.output.open_table(number)
+        self.needs_table = False
+
+    def awaits_disk(self) -> bool:
+        return self.merged and self.output.is_syncing()
+
     def step(self, budget: i64, wait: bool = True) -> i64:
-        """Merge about `budget` bytes of entries, and return the unused budget."""
-        budget = self.merge(budget)
+        """Merge about `budget` bytes, or until the job needs a table. Return the unused budget."""
+        budget = self._merge_for(budget)
         if self.merged:
             self.done = self.output.finish(wait)
         return budget
 
-    def merge(self, budget: i64) -> i64:
-        """Like step(), but leave the output unfinished, so that another job can append entries."""
-        while not self.merged and budget > 0:
+    def merge_all(self, give_table: Callable[[MergeJob], object]) -> None:
+        """Merge everything, but leave the output unfinished, so that another job can add to it.
+
+        give_table(job) must call job.open_table().
+        """
+        while not self.merged:
+            if self.needs_table:
+                give_table(self)
+            self._merge_for(UNLIMITED)
+
+    def _merge_for(self, budget: i64) -> i64:
+        while not (self.merged or self.needs_table) and budget > 0:
             part = min(budget, _BYTES_PER_PAUSE)
             used = part - self._merge_some(part)
             self.work += used
@@ -243,7 +257,6 @@ class MergeJob:
         while head is not None and budget > 0:
             # `lone` is set for a large entry that is alone in its block, which may be copied whole.
             key, tag, lone = head.key, head.tag, head.lone
-            budget -= len(key) + ENTRY_OVERHEAD + (0 if lone is None else len(lone.stored))
             stripe = self._stripe_of(tag >> 8) if self._snapshots else 0
             comparison: i64 = 1 if self._key is None else output.order.compare(key, self._key)
             if comparison < 0:
@@ -252,10 +265,14 @@ class MergeJob:
                 output.start_key(key)
             if comparison > 0 or stripe != self._stripe:
                 if tag & 0xFF != DELETE or stripe > 0 or self._may_be_below(key):
+                    if not output.has_table():  # the job will come back to this entry
+                        self.needs_table = True
+                        break
                     if lone is None or not output.copy(lone):
                         value = head.value()
                         budget -= len(value)
                         output.add(key, tag, value)
+            budget -= len(key) + ENTRY_OVERHEAD + (0 if lone is None else len(lone.stored))
             self._key = key
             self._stripe = stripe
             head = self._merge.advance()
@@ -263,9 +280,11 @@ class MergeJob:
         self.merged = head is None
         return budget
 
-    def run(self) -> list[FileMeta]:
+    def run(self, give_table: Callable[[MergeJob], object]) -> list[FileMeta]:
+        """Merge everything as merge_all() does, sync the tables, and return them."""
         try:
-            self.step(UNLIMITED)
+            self.merge_all(give_table)
+            self.output.finish()
         finally:
             self.close()
         return self.output.files

@@ -1,4 +1,4 @@
-"""Choosing what to compact. The choice depends only on the version, so reopening loses no progress.
+"""Building the plans that the rules (rules.py) ask for.
 
 New tables enter level 0, and go down from there. Of the levels that are over their capacity, the
 fullest is compacted. A compaction takes only a *slice* of that level: neighbouring tables that,
@@ -11,8 +11,7 @@ from __future__ import annotations
 
 from typing import Final, final
 
-from minilsm.db.compaction.gather import GATHER, by_table_count
-from minilsm.db.compaction.plan import Compaction, closure, key_range, overlap_below
+from minilsm.db.compaction.plan import GATHER, Compaction, closure, key_range, overlap_below
 from minilsm.db.compaction.shape import LEVEL0_TRIGGER, Shape
 from minilsm.db.options import Options
 from minilsm.db.version.edit import FileMeta
@@ -27,25 +26,8 @@ class Picker:
     def __init__(self, version: Version, options: Options) -> None:
         self.version: Final = version
         self.shape: Final = Shape(version, options)
-        self._options: Final = options
+        self.options: Final = options
         self._small: Final[int] = options.max_file_size // 4
-
-    def by_size(self) -> Compaction | None:
-        if plan := self._load_that_overlaps_nothing():
-            return plan
-        levels = range(self.shape.bottom)
-        for fullness, level in sorted([(self._fullness(it), it) for it in levels], reverse=True):
-            if fullness >= 1:
-                if plan := self._from_level0() if level == 0 else self._best_slice(level):
-                    return plan
-        return by_table_count(self.version, self._options)
-
-    def by_seeks(self) -> Compaction | None:
-        victim = self.version.seek_victim
-        if victim is None:
-            return None
-        plan = self.down("seeks", victim[0], [victim[1]], victim[0], True)
-        return None if plan.inputs_set_aside() else plan
 
     def down(
         self, reason: str, level: int, files: list[FileMeta], goal: int, may_move: bool
@@ -106,12 +88,13 @@ class Picker:
             files = files + runs.pop().files
         return files
 
-    def _fullness(self, level: int) -> float:
+    def fullness(self, level: int) -> float:
+        """A level is due for compaction at 1."""
         version = self.version
         if level > 0:
             return version.sizes[level] / (self.shape.capacity(level) + 1)
-        buffers: float = version.sizes[0] / self._options.write_buffer_size
-        is_tiny = sum(version.sizes) < self._options.write_buffer_size
+        buffers: float = version.sizes[0] / self.options.write_buffer_size
+        is_tiny = sum(version.sizes) < self.options.write_buffer_size
         return max(version.level0_runs, buffers) / (_FEWEST_TO_MERGE if is_tiny else LEVEL0_TRIGGER)
 
     def _from_level0(self) -> Compaction | None:
@@ -132,7 +115,7 @@ class Picker:
         for run in version.runs[: version.level0_runs]:
             outweighs_newer_runs = count >= _FEWEST_TO_MERGE and run.size > size
             size += run.size
-            if outweighs_newer_runs or size > 2 * self._options.write_buffer_size:
+            if outweighs_newer_runs or size > 2 * self.options.write_buffer_size:
                 break
             files += run.files
             count += 1
@@ -141,16 +124,10 @@ class Picker:
             return None
         return None if any(file.number < version.unordered_below for file in files) else plan
 
-    def _load_that_overlaps_nothing(self) -> Compaction | None:
-        version = self.version
-        for run in version.runs[: version.level0_runs]:
-            if len(run.files) > 1:
-                plan = self.down("load", 0, run.files, 1, True)
-                if plan.moves_to == [self.shape.bottom]:
-                    return plan
-        return None
-
-    def _best_slice(self, level: int) -> Compaction | None:
+    def best_slice(self, level: int) -> Compaction | None:
+        """Plan a compaction that makes room in `level`. None if no slice can be read."""
+        if level == 0:
+            return self._from_level0()
         files = self.version.levels[level]
         best: Compaction | None = None
         best_cost = 0.0
@@ -170,7 +147,7 @@ class Picker:
             return False
         if plan.size() < len(files) * self._small:  # moved as they are, small tables would pile up
             return False
-        max_overlap = self._options.max_overlap(self.shape.table_size)
+        max_overlap = self.options.max_overlap(self.shape.table_size)
         for file in files:
             below = overlap_below(version, plan.output_level, file.smallest, file.largest)
             if total_size(below) > max_overlap:

@@ -14,6 +14,8 @@ from minilsm.base.keys import Order
 from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
 from minilsm.db.version.version import Version, total_size
 
+GATHER: Final = "small tables"  # a Compaction with this `reason` writes a single table
+
 
 def key_range(files: list[FileMeta], order: Order) -> tuple[bytes, bytes]:
     by_key = order.sort_key()

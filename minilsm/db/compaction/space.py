@@ -21,8 +21,7 @@ from minilsm.base.keys import DELETE, MAX_SEQUENCE
 from minilsm.db.compaction.picker import MOST_CANDIDATES, Picker
 from minilsm.db.compaction.plan import Compaction
 from minilsm.db.compaction.survey import Sample, Survey
-from minilsm.db.read.store import Store
-from minilsm.db.tree.version_set import VersionSet
+from minilsm.db.tree.tree import Tree
 from minilsm.table.lookup import Lookup
 
 _REASON: Final = "dead space"
@@ -37,14 +36,16 @@ _SAMPLES_PER_STEP: Final = 8
 
 @final
 class DeadSpace:
-    """Runs the surveys, and acts on their results. The writer's mutex guards this object."""
+    """Runs the surveys, and acts on their results. The writer's mutex guards this object.
 
-    def __init__(self, store: Store, versions: VersionSet) -> None:
-        # Set while writers are idle. No flush is coming then, so entries that only the memtable
-        # hides count as dead too.
-        self.counts_memtable = False
-        self._store: Final = store
-        self._versions: Final = versions
+    While writers are idle no flush is coming, so entries that only the memtable hides count as dead
+    too. The argument `is_idle` says so.
+    """
+
+    def __init__(self, tree: Tree) -> None:
+        self._store: Final = tree.store
+        self._versions: Final = tree.versions
+        self._messages: Final = tree.messages
         self._survey: Survey | None = None
         self._awaited_log = -1  # the log number of a memtable that should be flushed early
         # The snapshots that kept the last survey from freeing enough. While all of them are open,
@@ -52,11 +53,11 @@ class DeadSpace:
         self._pinning: set[int] = set()
         self._due_while_pinned = (0, 0)
 
-    def needs_survey(self) -> bool:
+    def needs_survey(self, is_idle: bool) -> bool:
         if self._survey is not None:
             return True
         view, note = self._store.view, self._versions.note
-        sequence = view.memtable.sequence if self.counts_memtable else view.version.last_sequence
+        sequence = view.memtable.sequence if is_idle else view.version.last_sequence
         total = sum(view.version.sizes)
         due_sequence, due_size = note.survey_sequence, note.survey_size
         if self._pinning and self._pinning.issubset(self._store.snapshot_sequences()):
@@ -73,7 +74,7 @@ class DeadSpace:
     def abandon_survey(self) -> None:
         self._survey = None
 
-    def step(self, picker: Picker) -> Compaction | None:
+    def step(self, picker: Picker, is_idle: bool) -> Compaction | None:
         """Take a few samples. After the last, return the compaction that is due, if any is."""
         survey = self._survey
         if survey is None:
@@ -81,12 +82,12 @@ class DeadSpace:
             count = _SAMPLES_PER_BUFFER * sum(picker.version.sizes) // buffer
             count = min(max(count, _FEWEST_SAMPLES), _MOST_SAMPLES)
             survey = self._survey = Survey(
-                picker.version, self._store.tables, count, self._versions.messages
+                picker.version, self._store.tables, count, self._messages
             )
         if not survey.step(_SAMPLES_PER_STEP):
             return None
         self._survey = None
-        return self._conclude(survey, picker)
+        return self._conclude(survey, picker, is_idle)
 
     def note_result(self, plan: Compaction, output_size: int) -> None:
         """If a rewrite within one level freed nothing, put off surveys until the tables grow.
@@ -97,12 +98,12 @@ class DeadSpace:
         if is_in_place and output_size >= plan.size():
             self._set_next_survey(MAX_SEQUENCE, sum(self._versions.current.sizes))
 
-    def _conclude(self, survey: Survey, picker: Picker) -> Compaction | None:
+    def _conclude(self, survey: Survey, picker: Picker, is_idle: bool) -> Compaction | None:
         snapshots = self._store.snapshot_sequences()
         sequence = int(survey.version.last_sequence)
         dead = [it for it in survey.samples if it.hidden_by is not None]
         dead_after_flush: list[Sample] = []
-        if self.counts_memtable and picker.version.last_sequence == sequence:
+        if is_idle and picker.version.last_sequence == sequence:
             sequence = int(self._store.view.memtable.sequence)
             dead_after_flush = self._hidden_by_memtable(survey)
         pinned = {it for it in dead + dead_after_flush if _is_pinned(it, snapshots)}
@@ -145,7 +146,7 @@ class DeadSpace:
 
     def _set_next_survey(self, sequence: int, size: int) -> None:
         note = self._versions.note
-        self._versions.note = note._replace(survey_sequence=sequence, survey_size=size)
+        self._versions.change_note(note._replace(survey_sequence=sequence, survey_size=size))
 
 
 def _is_pinned(sample: Sample, snapshots: list[int]) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import itertools
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -38,6 +39,10 @@ def checkpoint(store: Store, target: Directory) -> None:
         raise
 
 
+def _give_table(numbers: Iterator[int], job: MergeJob) -> None:
+    job.open_table(next(numbers))
+
+
 def _copy(store: Store, target: Directory, view: View) -> None:
     """Holding the view keeps our own writer from deleting the view's tables."""
     sequence = view.memtable.sequence
@@ -56,9 +61,10 @@ def _copy(store: Store, target: Directory, view: View) -> None:
     note = note._replace(codec=note.codec or detect_codec(files, view.tables))
     target.use_sst_suffix(note.sst)
     numbers = itertools.count(max((file.number for file in files), default=0) + 1)
-    output = Output(target, numbers.__next__, store.options.layout(note.codec or NONE))
+    output = Output(target, store.options.layout(note.codec or NONE))
     edit = VersionEdit()
     sources = view.memory_sources(sequence)
-    edit.added.extend((0, file) for file in MergeJob(sources, output, [], None).run())
+    job = MergeJob(sources, output, [], None)
+    edit.added.extend((0, file) for file in job.run(partial(_give_table, numbers)))
     edit.log_number, edit.last_sequence = 0, sequence
     install_version(target, view.version.apply(edit), next(numbers), note)

@@ -8,13 +8,12 @@ idle. In a shared database the helper also closes the files that other processes
 from __future__ import annotations
 
 import gc
-import threading
 import time
-from contextlib import suppress
 
 from minilsm.base.build import FREE_THREADED
 from minilsm.base.logs import ERROR, log_message
-from minilsm.db.read.store import Store
+from minilsm.base.waiting import NamedThread, Signal
+from minilsm.db.read.store import OPEN, Store
 from minilsm.db.write.writer import Writer
 
 _IDLE_SECONDS = 0.05  # the helper starts once no writer has done a step for this long
@@ -32,50 +31,42 @@ class Helper:
         self._store = store
         self._writer = writer
         # As of the last check: the steps that writes had taken, and the gets that reached a table.
-        self._paid_steps = 0 if writer is None else writer.housekeeper.paid_steps
+        self._paid_steps = 0 if writer is None else writer.paid_steps()
         self._lookups = 0
-        self._stopping = False
         self._next_collection = 0.0
-        # Releasing this lock wakes the thread. The lock is not an Event, whose inner lock could be
-        # left held.
-        self._alarm = threading.Lock()
-        self._alarm.acquire()
-        self._thread = threading.Thread(target=self._run, name="minilsm helper", daemon=True)
+        self._dismissal = Signal()
+        self._thread = NamedThread("minilsm helper", is_daemon=True)
 
     def start(self) -> None:
-        with suppress(RuntimeError):  # if no thread can start, writers do all the work
-            self._thread.start()
+        self._thread.start(self._run)  # if no thread can start, writers do all the work
 
     def stop(self) -> None:
         """Tell the thread to end. To wait for a step in progress, take the writer's mutex."""
-        self._stopping = True
-        with suppress(RuntimeError):  # stop() was called before
-            self._alarm.release()
+        self._dismissal.set()
 
     def join(self) -> None:
         """Wait only briefly, as the thread may be in a logging handler that waits for us."""
-        with suppress(RuntimeError):  # the helper never started, or is the calling thread
-            self._thread.join(_JOIN_SECONDS)
+        self._thread.join(_JOIN_SECONDS)
 
     def _run(self) -> None:
         pause = _IDLE_SECONDS
-        while not self._alarm.acquire(timeout=pause):
+        while not self._dismissal.wait_at_most(pause):
             try:
                 if self._store.follower is not None:
                     self._store.follower.let_go_of_old_files()
                 pause = _POLL_SECONDS if self._writer is None else self._step(self._writer)
             except Exception as error:  # a writer that steps the same job gets the error too
-                if not self._stopping:
+                if self._store.state is OPEN and not self._dismissal.is_set:
                     log_message(ERROR, f"a background flush or compaction failed: {error}")
                 pause = _RETRY_SECONDS
             if self._writer is not None:
-                self._paid_steps = self._writer.housekeeper.paid_steps
+                self._paid_steps = self._writer.paid_steps()
 
     def _step(self, writer: Writer) -> float:
         """Take steps while no writer does. Return the seconds to pause afterwards."""
         reads = self._store.tables.context
-        while writer.housekeeper.paid_steps == self._paid_steps and not self._stopping:
-            if not writer.step_while_idle():
+        while writer.paid_steps() == self._paid_steps and not self._dismissal.is_set:
+            if not writer.step_while_idle(self._dismissal):
                 self._lookups = reads.lookups
                 self._free_obsolete_tables(writer)
                 return _POLL_SECONDS
@@ -89,7 +80,7 @@ class Helper:
 
         So do the version's tables, unless a garbage collection frees the version.
         """
-        if FREE_THREADED and writer.scheduler.versions.obsolete.has_held_tables():
+        if FREE_THREADED and writer.tree.obsolete.has_held_tables():
             if time.monotonic() >= self._next_collection:
                 gc.collect()
                 self._next_collection = time.monotonic() + _COLLECTION_SECONDS

@@ -1,7 +1,6 @@
 """Closing a database safely: from close(), from a finalizer, at exit and after a fork.
 
-To *settle* is to finish the flushes and compactions that the writes have caused, before closing.
-base/mutex.py defines a *section*.
+closing.py defines *settle*, and base/mutex.py defines a *section*.
 """
 
 from __future__ import annotations
@@ -18,6 +17,7 @@ from minilsm.base.logs import ERROR, log_message
 from minilsm.base.mutex import AbandonedError, CallbackSection, Mutex, inside_any_section
 from minilsm.base.registry import Registry
 from minilsm.base.waiting import NamedThread, Signal, start_bare_thread
+from minilsm.db.lifecycle.closing import close_writer
 from minilsm.db.lifecycle.helper import Helper
 from minilsm.db.read.store import Store
 from minilsm.db.write.writer import Writer
@@ -40,7 +40,7 @@ class Lifecycle:
         self._helper = Helper(store, writer) if writer or store.follower else None
         self.rejoining = Mutex()  # held while a forked child opens a shared database anew
         self._closing = CallbackSection()
-        self._ended = False
+        self._close_has_returned = False  # if so, the finalizer has nothing to do
         _lifecycles.add(self)
 
     def start(self) -> None:
@@ -48,19 +48,19 @@ class Lifecycle:
             self._helper.start()
 
     def close(self) -> None:
-        self._store.mark_closed()
-        if self._store.inherited:
+        self._store.begin_closing()
+        if self._store.is_inherited():
             return
         if inside_any_section():  # we interrupted another call, which must end first
             closer = NamedThread("minilsm closer", is_daemon=False)
             if not closer.start(partial(self._shut_down_quietly, True)):
                 _deferred_closes[self] = True
-            self._ended = True
+            self._close_has_returned = True
         else:
             run_deferred_closes()
             with suppress(AbandonedError):  # exit froze a thread; the files are as after a kill
                 self._closing.run(self._shut_down, True)
-            self._ended = True
+            self._close_has_returned = True
 
     def finalize(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         """Close a database that was garbage-collected without close().
@@ -68,9 +68,9 @@ class Lifecycle:
         The collector may have interrupted this thread while the thread held a lock that closing
         needs. So another thread does the closing, and this one waits at most _WAIT_SECONDS.
         """
-        if self._ended or self._store.inherited or is_finalizing():
+        if self._close_has_returned or self._store.is_inherited() or is_finalizing():
             return
-        self._store.mark_closed()
+        self._store.begin_closing()
         done = Signal()
 
         def shut_down() -> None:
@@ -95,7 +95,7 @@ class Lifecycle:
                 self._helper.stop()
         finally:
             if self._writer:
-                self._writer.close(settle)
+                close_writer(self._writer, settle)
             else:
                 self._store.release_all()
         if self._helper and not sys.is_finalizing():
@@ -109,11 +109,11 @@ class Lifecycle:
 
     def before_exit(self) -> None:
         """Finalizers and other exit handlers may still write, so the database stays open."""
-        if self._helper and not self._store.inherited:
+        if self._helper and not self._store.is_inherited():
             self._helper.stop()  # a daemon thread must not be inside a codec at the end
             if self._writer:
                 with suppress(Error):  # zeros at the end of a log are valid
-                    self._writer.trim_log()
+                    self._writer.prepare_for_exit()
 
     def after_fork(self) -> None:
         _deferred_closes.pop(self, None)

@@ -15,8 +15,9 @@ from minilsm import fs
 from minilsm.base.keys import Order
 from minilsm.base.logs import WARNING, log_message
 from minilsm.cache.tiered import ShardedLRUCache
-from minilsm.db.filenames import Directory
+from minilsm.db.filenames import TABLE, Directory, Numbered
 from minilsm.db.foreign.dialect import dialect_of, wrote_last
+from minilsm.db.foreign.recognition import check_contents
 from minilsm.db.lifecycle.capture import Capture
 from minilsm.db.log.batch import decode_batch
 from minilsm.db.log.damage import (
@@ -32,6 +33,7 @@ from minilsm.db.log.damage import (
 from minilsm.db.log.records import LogReader
 from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
+from minilsm.db.read.placing import check_indexeddb_keys
 from minilsm.db.version.manifest import missing_table
 from minilsm.errors import CorruptionError, StaleError
 from minilsm.table.cursor import BYPASS_CACHE, TableCursor
@@ -50,6 +52,8 @@ class Replay:
         self.cut_logs: Final[list[str]] = []  # logs with intact records that were not replayed
         # Where the last log's records end, if it has no gaps and only zeros follow them.
         self.intact_log_size: int | None = None
+        self.replayed_sizes: Final[dict[int, int]] = {}  # how much of each log, by its number
+        self._replayed_size: i64 = 0  # of the present log
         self._first_sequence: i64 = -1  # of the first record replayed
         self._next_sequence: i64 = self.memtable.sequence + 1  # that the next record should have
         # A log's last record looked damaged, not torn. This is raised if the next log skips writes.
@@ -66,6 +70,7 @@ class Replay:
                 self._cut(file.path, reader, 0, "an earlier log has lost writes")
             elif not self._stopped_at_load:
                 self._replay(file, reader, manifest.known_size(number), number == numbers[0])
+                self.replayed_sizes[number] = int(self._replayed_size)
         if manifest.torn is not None or self.cut_logs:
             self.to_keep.extend(capture.unlisted_tables())
         if manifest.log_number not in numbers:
@@ -78,7 +83,7 @@ class Replay:
     def _replay(
         self, file: fs.ReadFile, reader: LogReader, known_size: int, is_first: bool
     ) -> None:
-        self.intact_log_size = None
+        self.intact_log_size, self._replayed_size = None, 0
         gap: Fault | None = None  # what lies between the last record and the next
         has_gaps = False
         while True:
@@ -116,6 +121,7 @@ class Replay:
                 )
                 self._next_sequence = sequence + len(batch.keys)
                 self.memtable.apply(batch, sequence)
+                self._replayed_size = reader.end
             elif gap is not None:
                 break
             else:
@@ -225,3 +231,73 @@ class Recovered:
         self.note = dialect_of(capture.manifest, directory, capture.files)
         numbers = [number + 1 for number, _, _ in capture.files]
         self.next_file_number = max([capture.manifest.next_file_number, *numbers])
+
+
+@final
+class Recovery:
+    """Recovers one directory, and lets a dry run stand in for the next recovery.
+
+    So an opening replays the log only once, even if it must check the database before it locks it.
+    """
+
+    def __init__(self, directory: Directory, options: Options) -> None:
+        self.directory: Final = directory
+        self.options: Final = options
+        self._dry_run: tuple[object, Recovered] | None = None  # with the fingerprint before it
+
+    def try_out(self) -> None:
+        """Raise what for_writing() would, without needing a lock."""
+        had_lock_file, before = fs.exists(self.directory.lock), self._fingerprint()
+        recovered = self.for_writing()
+        # A writer that came meanwhile may fill its mapped log without changing the fingerprint.
+        if had_lock_file or not fs.exists(self.directory.lock):
+            self._dry_run = before, recovered
+
+    def for_reading(self) -> Recovered:
+        return self._take_dry_run() or Recovered(self.directory, self.options)
+
+    def for_writing(self) -> Recovered:
+        """Also check that the database is one that minilsm may change."""
+        if (recovered := self._take_dry_run()) is not None:
+            return recovered
+        directory, options = self.directory, self.options
+        try:
+            recovered = Recovered(directory, options)
+        except CorruptionError:
+            # The error's message advises a repair, which would damage a database of RocksDB or
+            # Pebble. So first rule those out.
+            check_contents(directory)
+            raise
+        if recovered.manifest.note is None:
+            check_contents(directory, _possibly_foreign_files(recovered))
+        check_indexeddb_keys(directory, options, recovered.version, recovered.replay.memtable)
+        return recovered
+
+    def forget_dry_run(self) -> None:
+        self._dry_run = None
+
+    def _take_dry_run(self) -> Recovered | None:
+        dry_run, self._dry_run = self._dry_run, None
+        return dry_run[1] if dry_run is not None and dry_run[0] == self._fingerprint() else None
+
+    def _fingerprint(self) -> object:
+        """Return something that any opening for writing, and any write, changes."""
+        files = self.directory.files()
+        growing = [path for _, kind, path in files if kind != TABLE]
+        return files, fs.stamps([self.directory.current, *growing])
+
+
+def _possibly_foreign_files(recovered: Recovered) -> list[Numbered]:
+    """Return the files that might be RocksDB's or Pebble's.
+
+    A MANIFEST that lists tables of those stores has extra fields, and recovery would have failed on
+    them. Recovery succeeded, so this MANIFEST and the tables that it lists should be LevelDB's.
+    Return all other files and, to be safe, the newest listed table.
+    """
+    manifest = recovered.manifest
+    known = set(sorted(manifest.table_numbers())[:-1])
+    return [
+        (number, kind, path)
+        for number, kind, path in recovered.listing
+        if (number not in known if kind == TABLE else path != manifest.path)
+    ]

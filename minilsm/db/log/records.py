@@ -94,6 +94,10 @@ class LogWriter:
                 self._append(b"".join(parts))
                 parts.clear()
 
+    def skip_to(self, size: i64) -> None:
+        """Other processes have appended to the file, which now has `size` bytes."""
+        self.size = size
+
     def end_burst(self) -> None:
         self._reserved = 0
         self.file.end_burst()

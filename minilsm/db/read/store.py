@@ -3,35 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import Enum
 from typing import Final, TypeVar, final
 
 from mypy_extensions import i64, mypyc_attr
 
 from minilsm.base.keys import Order
 from minilsm.base.mutex import Mutex
+from minilsm.base.waiting import new_gate
 from minilsm.cache.shard import Handle
 from minilsm.db.filenames import Directory
-from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
 from minilsm.db.read.resource import Follower, Resource
 from minilsm.db.read.scan import Scan, build_scan
-from minilsm.db.read.view import View
+from minilsm.db.read.view import View, empty_view
 from minilsm.db.version.table_cache import CLOSED, TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import ClosedError, CorruptionError
 
 _T = TypeVar("_T")
 
-# The message of the ClosedError in a forked child, if the parent's store is an unshared writer.
-_UNSHARED_FORK_MESSAGE: Final = (
-    "the database was opened for writing by the parent of this process; "
-    "open it with shared=True to use it in both, or hand a read-only one to workers"
-)
-# The message if the parent's store is shared. The DB itself reopens in the child, so only a
-# snapshot, iterator or transaction from before the fork raises this.
-SHARED_FORK_MESSAGE: Final = (
-    "this object was made in the parent of this process; ask the database for a new one"
-)
+
+class State(Enum):
+    """A store moves down this list, and never up. Only OPEN admits a user's calls."""
+
+    OPEN = 0
+    CLOSING = 1  # close() has begun, and is still flushing and syncing
+    CLOSED = 2
+    # In a forked child, which must leave the files and locks of these stores to its parent. A store
+    # that is read-only and not shared has none to leave, and so stays OPEN.
+    FORKED_WRITER = 3
+    FORKED_SHARER = 4  # the DB opens a new store in the child, so only older objects see this one
+    FORKED_CLOSED = 5
+
+
+OPEN: Final = State.OPEN
+CLOSING: Final = State.CLOSING
+FORKED_SHARER: Final = State.FORKED_SHARER
+_FORKED: Final = (State.FORKED_WRITER, State.FORKED_SHARER, State.FORKED_CLOSED)
+
+_WHY_CLOSED: Final = {
+    State.FORKED_WRITER: "the database was opened for writing by the parent of this process; "
+    "open it with shared=True to use it in both, or hand a read-only one to workers",
+    State.FORKED_SHARER: "this object was made in the parent of this process; "
+    "ask the database for a new one",
+}
 
 
 @final
@@ -71,13 +87,11 @@ class Store:
         self.options: Final = options
         self.order: Final[Order] = options.order
         self.view = view
-        self.closed: str | None = None  # once closed, the message for ClosedError
+        self.state = OPEN
+        self._state_gate = new_gate()  # held while `state` changes, so that it never goes back
         # `follower is not None` is this class's test for a shared database. The follower keeps
         # `view` up to date with what other processes write, and pins the views that are in use.
         self.follower: Follower | None = None
-        # True in a forked child, which must then leave the store's files and locks alone. It stays
-        # false for an open, read-only, unshared store, which a child may go on using.
-        self.inherited = False
         self.refresh_mutex = Mutex()  # lets one thread at a time run DB.refresh()
         self._resources: Final[set[Resource]] = set()
         # A finalizer may run inside any lock, so it only puts its resource on this list. The next
@@ -89,21 +103,38 @@ class Store:
     def tables(self) -> TableCache:
         return self.view.tables
 
-    def current_view(self) -> View:
+    def check_open(self) -> None:
+        self.check_state(OPEN)
+
+    def check_state(self, expected: State) -> None:
+        if self.state is not expected:
+            raise ClosedError(_WHY_CLOSED.get(self.state, CLOSED))
+
+    def is_inherited(self) -> bool:
+        return self.state is not OPEN and self.state in _FORKED
+
+    def follow_with(self, follower: Follower) -> None:
+        self.follower = follower
+
+    def catch_up(self) -> None:
         if self.follower is not None:
             self.follower.catch_up()
-        # A thread that closes the store sets `closed`, and then empties `self.view`. Reading the
+
+    def current_view(self) -> View:
+        self.catch_up()
+        # A thread that closes the store sets `state`, and then empties `self.view`. Reading the
         # two in the opposite order ensures that the empty view is never returned.
         view = self.view
-        if self.closed is not None:
-            raise ClosedError(self.closed)
+        self.check_open()
         if self._forgotten:
             self.release_forgotten()
         return view
 
     def view_at(self, snapshot: SnapshotState) -> View:
         own = snapshot.view
-        view = self.current_view() if own is None or self.closed or self._forgotten else own
+        view = (
+            self.current_view() if own is None or self.state is not OPEN or self._forgotten else own
+        )
         if snapshot.closed:
             raise ClosedError("the snapshot is closed")
         return view if own is None else own
@@ -154,12 +185,12 @@ class Store:
         The list is empty in a shared database, where each snapshot keeps its own view. It is also
         empty once close() has begun, because no read can then see a later compaction's result.
         """
-        if self.closed is not None or self.follower is not None:
+        if self.state is not OPEN or self.follower is not None:
             return []
         return sorted({int(snapshot.sequence) for snapshot in self.snapshots()})
 
     def release(self, resource: Resource) -> None:
-        if not self.inherited:
+        if not self.is_inherited():
             resource.close()
             if self.follower is not None:
                 self.follower.unpin(resource)
@@ -179,6 +210,10 @@ class Store:
                 return
             self.release(resource)
 
+    def show(self, view: View) -> None:
+        """Show a later state that this process has written."""
+        self.view = view
+
     def move_to(self, view: View) -> None:
         """Show a later state that another process has written."""
         old, self.view = self.view, view
@@ -196,33 +231,38 @@ class Store:
         view.tables.evict_all_but(kept)
         self._keeps_old_tables = bool(older)
 
-    def mark_closed(self) -> None:
-        if self.closed is None or self.closed == SHARED_FORK_MESSAGE:
-            self.closed = CLOSED
+    def begin_closing(self) -> None:
+        with self._state_gate:
+            if self.state is OPEN:
+                self.state = CLOSING
+            elif self.state is FORKED_SHARER:
+                self.state = State.FORKED_CLOSED
 
-    def release_resources(self) -> None:
+    def mark_closed(self) -> None:
+        """Release all snapshots, iterators and open tables. The view stays until release_all()."""
+        with self._state_gate:
+            self.state = State.CLOSED
         for resource in self._resources.copy():
             self.release(resource)
         self._forgotten.clear()
+        self.tables.close()
 
     def release_all(self) -> None:
-        self.release_resources()
+        self.mark_closed()
         if self.follower is not None:
             self.follower.close()
-        self.tables.close()
         if self.tables.rows is not None and self.options.row_cache is None:
             self.tables.rows.cache.prune()
-        self.view = View(
-            MemTable(self.order, 0, 0), None, Version(self.order, [], 0, 0), self.tables
-        )
+        self.view = empty_view(self.order, self.tables)
 
     def after_fork(self) -> None:
         """Runs in a forked child, where a lock may be held by a thread that no longer exists."""
-        if self.closed is not None or self.follower is not None or not self.options.read_only:
-            self.inherited = True
-            self.closed = self.closed or (
-                _UNSHARED_FORK_MESSAGE if self.follower is None else SHARED_FORK_MESSAGE
-            )
+        self._state_gate = new_gate()
+        if self.state is not OPEN or self.follower is not None or not self.options.read_only:
+            if self.state is OPEN:
+                self.state = State.FORKED_WRITER if self.follower is None else FORKED_SHARER
+            elif not self.is_inherited():
+                self.state = State.FORKED_CLOSED
             if self.follower is not None:
                 # Without this, an idle child's descriptors would keep removed tables on the disk.
                 self.tables.drop_descriptors()
@@ -241,8 +281,7 @@ class Store:
         is_held = False
         try:
             is_pinned = self.follower is None or self.follower.pin(resource, view)
-            if self.closed is not None:  # release_all() may have run before the add() above
-                raise ClosedError(self.closed)
+            self.check_open()  # mark_closed() may have run before the add() above
             is_held = is_pinned
         finally:
             if not is_held:

@@ -11,6 +11,7 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
+from minilsm.base.keys import Order
 from minilsm.db.memtable import MemTable
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
@@ -57,3 +58,7 @@ class View:
         for key in keys:
             order.check(key)
             order.compare(key, other)
+
+
+def empty_view(order: Order, tables: TableCache) -> View:
+    return View(MemTable(order, 0, 0), None, Version(order, [], 0, 0), tables)

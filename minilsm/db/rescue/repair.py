@@ -37,7 +37,7 @@ from minilsm.db.rescue.salvage import (
     in_order,
 )
 from minilsm.db.tree.messages import Messages
-from minilsm.db.tree.obsolete import ObsoleteFiles
+from minilsm.db.tree.obsolete import Remover
 from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.edit import NUM_LEVELS, FileMeta, VersionEdit
 from minilsm.db.version.version import Version, chains, total_size
@@ -138,9 +138,7 @@ class _Repair:
     def _remove(self, paths: list[str]) -> None:
         """A file that cannot be removed is warned of, and left for the next writer."""
         messages = Messages(self.directory.path)
-        obsolete = ObsoleteFiles(self.directory, messages)
-        obsolete.prepare_to_close()
-        obsolete.remove(paths, False)
+        Remover(messages).remove(paths, is_last_try=True)
         messages.emit()
 
     def _inspect(self) -> tuple[list[FileMeta], list[DataFile]]:
@@ -215,8 +213,10 @@ class _Repair:
     def _write_sorted(self, entries: list[Entry]) -> list[FileMeta]:
         by_key = self.order.sort_key_for([entry[0] for entry in entries])
         entries.sort(key=lambda entry: (by_key(entry[0]), -entry[1]))
-        output = Output(self.directory, self.numbers.__next__, self.options.layout(NONE))
+        output = Output(self.directory, self.options.layout(NONE))
         try:
+            if entries:
+                output.open_table(next(self.numbers))
             for i, entry in enumerate(entries):
                 if i == 0 or in_order(entries[i - 1], entry, self.order):
                     output.add(*entry)
@@ -234,10 +234,12 @@ class _Repair:
             RunCursor(run, tables, BYPASS_CACHE) for run in chains(0, files, self.order)
         ]
         layout = options.layout(self.codec or NONE)
-        output = Output(self.directory, self.numbers.__next__, layout, options.table_size)
+        output = Output(self.directory, layout, options.table_size)
         job = MergeJob(sources, output, [], [])
         try:
             while not job.done:
+                if job.needs_table:
+                    job.open_table(next(self.numbers))
                 job.step(_STEP)
                 self.progress(self.size + min(output.size, self.size), 2 * self.size)
         except BaseException:

@@ -7,6 +7,8 @@ writer, because its own write path moves the view then.
 
 from __future__ import annotations
 
+import errno
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Final, final
@@ -15,7 +17,7 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.base.mutex import Mutex
-from minilsm.db.lifecycle.recovery import Recovered
+from minilsm.db.lifecycle.recovery import Recovered, Recovery
 from minilsm.db.log.records import LogReader
 from minilsm.db.memtable import UNKNOWN, MemTable
 from minilsm.db.read.follow import OutOfStep, apply_log, follow_logs, read_edits
@@ -28,9 +30,9 @@ from minilsm.db.sharing.side_file import (
     NOWHERE,
     SIZE_MASK,
     UNPUBLISHED,
-    Position,
     SideFile,
 )
+from minilsm.db.tree.coordinator import Position
 from minilsm.db.version.manifest import Manifest
 from minilsm.db.version.note import Note
 from minilsm.db.version.version import ManifestPosition, Version
@@ -39,13 +41,20 @@ from minilsm.errors import ClosedError, CorruptionError, StorageError
 
 @final
 class SharedFollower(Follower):
-    def __init__(self, store: Store, side_file: SideFile) -> None:
+    def __init__(
+        self,
+        store: Store,
+        side_file: SideFile,
+        recovery: Recovery,
+        on_close: Callable[[], object] | None,
+    ) -> None:
         # The side file's state and position that the view was last brought up to.
         self.state: int = -1
         self.position = NOWHERE
-        self.is_paused = False
-        self.bytes_followed: i64 = 0
-        self.on_close: Callable[[], object] | None = None
+        self._is_paused = False
+        self._bytes_followed: i64 = 0
+        self._recovery: Final = recovery
+        self._on_close: Final = on_close
         self._store: Store | None = store  # None after close()
         self._side_file: Final = side_file
         self._pins: Final = Pins(side_file.locks)
@@ -54,12 +63,33 @@ class SharedFollower(Follower):
         self._log_number = 0
 
     def catch_up(self) -> None:
-        if self._side_file.state() != self.state and not self.is_paused:
+        if self._side_file.state() != self.state and not self._is_paused:
             self._mutex.run(self._catch_up)
 
     def pause(self) -> None:
-        """Catch up, then stop following until is_paused is cleared. Hold the write lock."""
+        """Catch up, then stop following until resume(). Hold the write lock."""
         self._mutex.run(self._pause)
+
+    def resume(self) -> None:
+        self._is_paused = False
+
+    def publish_size(self, log_size: int) -> None:
+        """Publish this process's own writes, while following is paused."""
+        self.state = self._side_file.publish_size(self.state, log_size)
+
+    def publish(self, position: Position, log_size: int) -> None:
+        """Publish this process's own position, while following is paused."""
+        state = self._side_file.publish(position, log_size)
+        self.position = position
+        self.state = state
+
+    def publish_recovery(self, view: View, position: Position) -> None:
+        """Publish a recovery, and move to its view without reading the files again."""
+        self._mutex.run(self._publish_recovery, view, position)
+
+    def take_bytes_followed(self) -> i64:
+        count, self._bytes_followed = self._bytes_followed, 0
+        return count
 
     def pin(self, resource: Resource, view: View) -> bool:
         store, clock = self._store, view.version.recorded.clock
@@ -86,10 +116,11 @@ class SharedFollower(Follower):
 
     def close(self) -> None:
         try:
+            self._pins.close()
             self._mutex.run(self._close)
         finally:
-            if self.on_close is not None:
-                self.on_close()
+            if self._on_close is not None:
+                self._on_close()
 
     # The rest run under the mutex.
 
@@ -102,15 +133,22 @@ class SharedFollower(Follower):
         if log is not None:
             log.close()
 
+    def _publish_recovery(self, view: View, position: Position) -> None:
+        state = self._side_file.publish(position, view.memtable.log_size)
+        if self._store is not None:
+            self._store.move_to(view)
+        self.position = position
+        self.state = state
+
     def _pause(self) -> None:
         if self._store is None:
             raise ClosedError("the database is closed")
         self._catch_up()
-        self.is_paused = True
+        self._is_paused = True
 
     def _catch_up(self) -> None:
         store = self._store
-        while store is not None and not self.is_paused:
+        while store is not None and not self._is_paused:
             state = self._side_file.state()
             if state == self.state:
                 return
@@ -131,12 +169,12 @@ class SharedFollower(Follower):
         """Move the view to the published position. Return False if the caller must try again."""
         state, position = self._side_file.read()
         if state >> EPOCH_SHIFT == UNPUBLISHED:
-            view = _read_directory(store)
+            view = _view_of(self._recovery.for_reading(), store)
             if self._side_file.state() != state:  # a writer came; we may have read unpublished data
                 return False
         else:
             view = store.view
-            version = _version_at(store, view.version, position)
+            version = version_at(store, view.version, position)
             # After a recovery, start from an empty memtable, as ours may hold a failed write.
             if position.recoveries != self.position.recoveries:
                 view = View(MemTable(store.order, 0, 0), None, version, view.tables)
@@ -160,7 +198,7 @@ class SharedFollower(Follower):
             self._close_log()
             log = self._log = _open(store, store.directory.log(memtable.log_number))
             self._log_number = memtable.log_number
-        self.bytes_followed += size - memtable.log_size
+        self._bytes_followed += size - memtable.log_size
         reader = LogReader(log.read, size)
         reader.read_only_from(memtable.log_size)
         apply_log(memtable, reader, log.path, False)
@@ -169,22 +207,26 @@ class SharedFollower(Follower):
 
 
 def _open(store: Store, path: str) -> fs.ReadFile:
-    try:
-        return fs.ReadFile(path)
-    finally:
-        store.directory.check_held()  # without this check, the file could be another database's
+    """The file gives up its descriptor if the process needs one."""
+    return fs.PooledFile(
+        path, 0, fs.Pool(), partial(_gone, store, path), check=store.directory.check_held
+    )
 
 
-def _read_directory(store: Store) -> View:
+def _gone(store: Store, path: str) -> Exception:
+    store.directory.check_held()
+    return StorageError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+
+
+def _view_of(recovered: Recovered, store: Store) -> View:
     """While all sharers are read-only, the files are as the last writer left them."""
-    recovered = Recovered(store.directory, store.options)
     recovered.replay.warn()
     clock = max(recovered.version.table_numbers(), default=0) + 1
     version = recovered.version.recorded_at(ManifestPosition(0, 0, recovered.note, clock))
     return View(recovered.replay.memtable, None, version, store.tables)
 
 
-def _version_at(store: Store, old: Version, position: Position) -> Version:
+def version_at(store: Store, old: Version, position: Position) -> Version:
     number, size = position.manifest_number, position.manifest_size
     start = old.recorded.manifest_size if old.recorded.manifest_number == number else 0
     if start == size:

@@ -1,9 +1,9 @@
 """Opening a database with shared=True.
 
 Sharers join one at a time. The first resets the side file, because the file's contents are from an
-earlier group of sharers. The first writable sharer creates or recovers the database, so that any
-error is raised by that sharer's DB.open. The others need no write lock to join, and so never wait
-for a transaction.
+earlier group of sharers. A writable sharer that finds no other creates or recovers the database, so
+that any error is raised by that sharer's DB.open. It does so even if read-only sharers have kept
+the side file in use. The others need no write lock to join, and so never wait for a transaction.
 
 A sharer that has joined is a *member*, and holds one byte lock on the side file and another on
 LOCK. If only one of the two files shows other members, the other file has been replaced. Joining is
@@ -22,18 +22,15 @@ from typing import Final
 from minilsm import fs
 from minilsm.base.waiting import sleep
 from minilsm.db.filenames import Directory
-from minilsm.db.lifecycle.opening import check_presence, create, lock_directory, recover
-from minilsm.db.memtable import MemTable
+from minilsm.db.lifecycle.opening import check_presence, create, empty_store, lock_directory
+from minilsm.db.lifecycle.recovery import Recovery
 from minilsm.db.options import Options
-from minilsm.db.read.caches import new_table_cache
 from minilsm.db.read.store import Store
-from minilsm.db.read.view import View
 from minilsm.db.sharing.coordinator import SharedCoordinator
 from minilsm.db.sharing.follower import SharedFollower
-from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, UNPUBLISHED, WRITER, SideFile
+from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, WRITER, SideFile
 from minilsm.db.version.manifest import check_comparator, read_manifest
-from minilsm.db.version.version import Version
-from minilsm.db.write.writer import Writer
+from minilsm.db.write.writer import BRIEFLY, Writer
 from minilsm.errors import LockedError, StorageError, UnsupportedError
 
 _JOINING_SECONDS: Final = 10.0  # the shortest timeout for another process to finish joining
@@ -44,10 +41,10 @@ def join(
     directory: Directory, options: Options, on_failure: ExitStack
 ) -> tuple[Store, Writer | None]:
     _require_support(directory)
-    exists = check_presence(directory, options)
-    lock = lock_directory(directory, options, exists, on_failure)
+    exists, recovery = check_presence(directory, options), Recovery(directory, options)
+    lock = lock_directory(recovery, exists, on_failure)
     if exists and not fs.exists(directory.shared):
-        recover(directory, options)  # check first, so that a refusal leaves no side file
+        recovery.try_out()  # check first, so that a refusal leaves no side file
     side_file = SideFile(directory.shared)
     on_failure.callback(side_file.close)
     deadline = time.monotonic() + max(options.lock_timeout, _JOINING_SECONDS)
@@ -62,17 +59,19 @@ def join(
     finally:
         side_file.locks.unlock(JOIN_LOCK)
     store = _new_store(directory, options)
-    follower = store.follower = SharedFollower(store, side_file)
+    on_close = partial(_release, side_file, lock) if options.read_only else None
+    follower = SharedFollower(store, side_file, recovery, on_close)
+    store.follow_with(follower)
     on_failure.callback(store.release_all)
     writer = None
-    if options.read_only:
-        follower.on_close = partial(_release, side_file, lock)
-    else:
-        coordinator = SharedCoordinator(store, follower, side_file)
-        writer = Writer(store, coordinator.scheduler, lock)
+    if not options.read_only:
+        coordinator = SharedCoordinator(store, follower, side_file, recovery, is_first_writer)
+        on_failure.callback(coordinator.tree.close_files)
+        writer = Writer(coordinator.tree, lock)
         if is_first_writer:
-            _recover_now(writer, coordinator, follower)
+            _recover_now(writer, coordinator)
     follower.catch_up()
+    recovery.forget_dry_run()
     return store, writer
 
 
@@ -123,19 +122,13 @@ def _new_store(directory: Directory, options: Options) -> Store:
     manifest = read_manifest(directory)
     order = options.settle_order(manifest.comparator)
     check_comparator(manifest.comparator, order, manifest.path)
-    tables = new_table_cache(directory, options)
-    return Store(
-        directory, options, View(MemTable(order, 0, 0), None, Version(order, [], 0, 0), tables)
-    )
+    return empty_store(directory, options)
 
 
-def _recover_now(writer: Writer, coordinator: SharedCoordinator, follower: SharedFollower) -> None:
+def _recover_now(writer: Writer, coordinator: SharedCoordinator) -> None:
     """Recover as the first writer. If the disk is full, reads work, and a write tries again."""
-    # This makes the follower consider itself up to date, so only the recovery reads the files.
-    follower.state = UNPUBLISHED
-    coordinator.may_give_up = True
     try:
-        writer.as_only_writer(coordinator.scheduler.remove_obsolete_files)
+        writer.as_only_writer(partial(writer.tree.remove_obsolete_files, False), BRIEFLY)
         if coordinator.found_unfinished_work:
             writer.finish_earlier_work()
     except LockedError:  # a later writer has got there first
@@ -143,12 +136,8 @@ def _recover_now(writer: Writer, coordinator: SharedCoordinator, follower: Share
     except StorageError as error:
         if error.errno != errno.ENOSPC:
             raise
-        writer.scheduler.versions.messages.warning(f"the recovery is left for later: {error}")
+        writer.tree.messages.warning(f"the recovery is left for later: {error}")
         writer.emit_messages()
-    finally:
-        coordinator.may_give_up = False
-        if follower.state == UNPUBLISHED:
-            follower.state = -1
 
 
 def _release(side_file: SideFile, lock: fs.FileLock) -> None:

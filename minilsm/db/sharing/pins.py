@@ -34,6 +34,7 @@ class Pins:
         self._clocks: Final[dict[Resource, int]] = {}
         self._holders: Final[dict[int, set[Resource]]] = {}  # by clock
         self.checked: Final[set[int]] = set()  # clocks seen to be still current after pinning
+        self._is_closed = False
 
     def add(self, resource: Resource, clock: int) -> bool:
         """Return False if locking failed, as on Windows while a writer tests the same byte."""
@@ -43,7 +44,17 @@ class Pins:
         if resource in self._clocks:
             self._mutex.run(self._remove, resource)
 
+    def close(self) -> None:
+        """Make no more calls on the byte locks, whose descriptor is about to be closed."""
+        self._mutex.run(self._close)
+
+    def _close(self) -> None:
+        self._is_closed = True
+        self._clocks.clear()
+
     def _add(self, resource: Resource, clock: int) -> bool:
+        if self._is_closed:
+            return False
         self._clocks[resource] = clock
         if clock not in self._holders:
             self.checked.discard(clock)

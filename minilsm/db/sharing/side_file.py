@@ -18,10 +18,11 @@ from __future__ import annotations
 
 import time
 from array import array
-from typing import Any, Final, NamedTuple, final
+from typing import Any, Final, final
 
 from minilsm import fs
 from minilsm.base.checksum import crc32c
+from minilsm.db.tree.coordinator import Position
 from minilsm.errors import LockedError
 
 # Offsets of the byte locks. The first three are exclusive, and waiters queue in the bytes after.
@@ -50,21 +51,6 @@ _PINNED: Final = _FIRST_SLOT + 2 * _SLOT_WORDS
 _MOST_PINNED: Final = 2000
 _WORDS: Final = _PINNED + 2 + 2 * _MOST_PINNED
 _BAD_SLOT_SECONDS: Final = 1.0  # a slot that fails its checksum for longer was overwritten
-
-
-class Position(NamedTuple):
-    """With the size of the current log, this is all that has been published."""
-
-    recoveries: int  # how many recoveries these sharers have run
-    first_sequence: int  # the last sequence number before any of these sharers wrote
-    manifest_number: int
-    manifest_size: int
-    manifest_limit: int  # the size at which a new MANIFEST is started
-    clock: int  # of the MANIFEST's latest version (see pins.py)
-    next_file_number: int
-    log_number: int
-    previous_log_number: int  # that of the immutable memtable, or 0
-    previous_log_size: int
 
 
 NOWHERE: Final = Position(0, 0, 0, 0, 0, 0, 0, 0, 0, 0)  # before anything is published

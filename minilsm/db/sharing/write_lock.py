@@ -10,16 +10,15 @@ from __future__ import annotations
 import os
 import sys
 import time
-import weakref
-from _thread import get_ident
 from collections.abc import Callable, Container
-from functools import partial
 from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
 from minilsm import fs
 from minilsm.base.mutex import AbandonedError
+from minilsm.base.registry import Registry
+from minilsm.base.waiting import caller
 from minilsm.db.sharing.side_file import WRITE_LOCK
 from minilsm.errors import ClosedError, Error, StorageError
 
@@ -44,31 +43,53 @@ class WriteLock:
         # A transaction, `_keeper`, keeps the lock for as long as that transaction is in `_queue`.
         self._keeper: object = None
         self._queue: Container[object] = ()
-        self._thread = 0  # the transaction's thread
-        _write_locks.add(weakref.ref(self, _write_locks.discard))
+        self._keeping_caller = 0  # who began that transaction
+        _write_locks.add(self)
 
-    def acquire(self, while_waiting: Callable[[float], object]) -> None:
-        """while_waiting() is called with the time the wait began, and may raise to give up."""
+    def new_ticket(self) -> fs.Ticket:
+        return fs.Ticket(WRITE_LOCK + 1)
+
+    def try_acquire(self, ticket: fs.Ticket | None) -> bool:
+        """If this fails, `ticket` stays in the queue, and its owner must make it leave."""
         self.release()  # in case Ctrl-C prevented the last release
         if self.is_held:  # a transaction is keeping the lock
-            return
-        now = _now()
-        is_own_slice = now < self._slice_ends
+            return True
+        is_own_slice = _now() < self._slice_ends
         if not is_own_slice and os.getpid() != self._process:
             raise ClosedError(
                 "this process was forked without Python's fork handlers, and shares its parent's "
                 "locks; open the database after the fork, or in uWSGI set py-call-fork-hooks"
             )
         self._may_be_held = True
-        if not (is_own_slice and self._try_lock()):
-            waiting = partial(self._check, while_waiting, now)
-            fs.wait_in_turn(self._locks, WRITE_LOCK + 1, self._try_lock, waiting)
-            self._slice_ends = _now() + _TIME_SLICE
-        self.is_held = True
+        if ticket is not None:
+            is_held = (is_own_slice and self._try_lock()) or self._try_in_turn(ticket)
+            if is_held:
+                ticket.leave()
+        elif is_own_slice:
+            is_held = self._try_lock()
+        else:  # this succeeds if nobody is waiting
+            is_held = self._try_without_ticket()
+        self.is_held = self._may_be_held = is_held
+        return is_held
 
     def keep(self, keeper: object, queue: Container[object]) -> None:
         """Make release() do nothing for as long as `keeper` is in `queue`."""
-        self._keeper, self._queue, self._thread = keeper, queue, get_ident()
+        self._keeper, self._queue, self._keeping_caller = keeper, queue, caller()
+
+    def check_wait(self) -> None:
+        """Raise if the lock's holder is another DB of this process that can never release it.
+
+        This is the one method, besides new_ticket(), that needs no mutex.
+        """
+        for other in _write_locks.alive():
+            if other is not self and other.is_held and other._has_same_process_and_file(self):
+                if other._is_kept() and other._keeping_caller == caller():
+                    raise Error(
+                        "this thread has a transaction open through another handle, and would "
+                        "wait for itself: write through that transaction, or after its `with` block"
+                    )
+                if sys.is_finalizing():
+                    raise AbandonedError("the program's exit stopped a thread that was writing")
 
     def release(self) -> None:
         if self._may_be_held and not self._is_kept():
@@ -80,8 +101,25 @@ class WriteLock:
             self._may_be_held = False
 
     def close(self) -> None:
+        """After this, release() makes no system call, so the descriptor may be closed."""
         self._keeper, self._slice_ends = None, 0.0
-        self.release()
+        try:
+            self.release()
+        finally:
+            self._may_be_held = False
+
+    def _try_without_ticket(self) -> bool:
+        ticket = self.new_ticket()
+        try:
+            return self._try_in_turn(ticket)
+        finally:
+            ticket.leave()
+
+    def _try_in_turn(self, ticket: fs.Ticket) -> bool:
+        if not (ticket.is_first(self._locks) and self._try_lock()):
+            return False
+        self._slice_ends = _now() + _TIME_SLICE
+        return True
 
     def _try_lock(self) -> bool:
         """Try a few times, since a put holds the lock for less time than a sleep would take."""
@@ -98,22 +136,8 @@ class WriteLock:
     def _is_kept(self) -> bool:
         return self._keeper is not None and self._keeper in self._queue
 
-    def _check(self, while_waiting: Callable[[float], object], since: float) -> None:
-        """Raise if the lock's holder is another DB of this process that can never release it."""
-        while_waiting(since)
-        for ref in _write_locks.copy():
-            other = ref()
-            if other is not None and other.is_held and other._has_same_process_and_file(self):
-                if other._is_kept() and other._thread == get_ident():
-                    raise Error(
-                        "this thread has a transaction open through another handle, and would "
-                        "wait for itself: write through that transaction, or after its `with` block"
-                    )
-                if sys.is_finalizing():
-                    raise AbandonedError("the program's exit stopped a thread that was writing")
-
     def _has_same_process_and_file(self, other: WriteLock) -> bool:
         return self._process == other._process and self._locks.path == other._locks.path
 
 
-_write_locks: Final[set[weakref.ref[WriteLock]]] = set()
+_write_locks: Final[Registry[WriteLock]] = Registry()

@@ -1,36 +1,71 @@
-"""What the write path asks of the other processes that write to its database.
+"""What the write side asks of the other processes that write to its database.
 
 This base class does nothing, as it serves a database with one writer. db/sharing/ has the subclass
 for shared=True. There are two locks. The *writer's mutex* is between the threads of this process,
-and the *write lock* is between processes. Methods are called under the writer's mutex.
+and the *write lock* is between processes. Methods are called under the writer's mutex, unless they
+say otherwise. Only the Writer takes and releases the write lock.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
-from typing import TypeVar
+from collections.abc import Container
+from typing import NamedTuple
 
 from mypy_extensions import i64
 
-_T = TypeVar("_T")
+from minilsm import fs
+
+
+class Position(NamedTuple):
+    """Where a Tree stands. With the size of the current log, this is all that sharers publish."""
+
+    recoveries: int  # how many recoveries these sharers have run
+    first_sequence: int  # the last sequence number before any of these sharers wrote
+    manifest_number: int
+    manifest_size: int
+    manifest_limit: int  # the size at which a new MANIFEST is started
+    clock: int  # of the MANIFEST's latest version (see sharing/pins.py)
+    next_file_number: int
+    log_number: int
+    previous_log_number: int  # that of the immutable memtable, or 0
+    previous_log_size: int
 
 
 class Coordinator:
     def __init__(self, is_shared: bool = False) -> None:
         self.is_shared = is_shared
-        self.is_locked = not is_shared  # between lock() and unlock()
-        self.may_give_up = False  # lock() raises LockedError rather than wait for long
-        # True while the exiting program waits for the writer's mutex. lock() gives up then too.
-        self.exit_waits = False
+        self.is_locked = not is_shared  # between try_lock() and unlock()
 
-    def lock(self) -> None:
-        """Take the write lock, unless it is held, and bring the engine up to date."""
+    # The write lock.
+
+    def try_lock(self, ticket: fs.Ticket | None) -> bool:
+        """Take the write lock and bring the tree up to date, or return False without waiting.
+
+        `ticket` is the caller's place in the queue of processes, if the caller has one yet.
+        """
+        return True
 
     def unlock(self) -> None:
         """Publish, and release the write lock. The call is harmless if the lock is not held."""
 
     def keep_locked(self, turn: object, queue: Container[object]) -> None:
         """Hold the write lock, even after unlock(), for as long as `turn` is in `queue`."""
+
+    def new_ticket(self) -> fs.Ticket | None:
+        """Return a place at the end of the queue, after try_lock() failed. It needs no mutex."""
+        return None
+
+    def check_wait(self) -> None:
+        """Raise if the caller can never get the write lock. This needs no mutex."""
+
+    def try_lock_loads(self) -> bool:
+        """Return False if another process is finishing a large load. Otherwise keep others out."""
+        return True
+
+    def unlock_loads(self) -> None:
+        pass
+
+    # Files.
 
     def publish(self) -> bool:
         """Show this process's writes and current version to the others. False if it could not."""
@@ -39,40 +74,40 @@ class Coordinator:
     def claim(self, table_number: int) -> None:
         """Keep the others from removing a table that is about to be written."""
 
-    def release_claims(self) -> None:
-        """Give up the claims on tables that have been committed or discarded."""
+    def unclaim(self, table_number: int) -> None:
+        pass
 
     def removable(self, paths: list[str]) -> list[str]:
         """Return those of the obsolete files in `paths` that no other process needs."""
         return paths
 
+    # Dividing the merging among the processes.
+
+    def note_merging(self, has_job: bool) -> None:
+        """Tell the others whether this process is at work on a flush or a compaction."""
+
     def is_another_merging(self) -> bool:
-        """Whether another process has a flush or a compaction under way."""
+        """Ask this only while this process has no job."""
         return False
 
     def take_bytes_by_others(self) -> i64:
-        """How many bytes the others have logged since the last call."""
+        """How many bytes the others have logged since the last call. This needs no mutex."""
         return 0
 
-    def begin_idle_step(self) -> bool:
+    def begin_idle_step(self, has_job: bool) -> bool:
         """Whether the helper thread should look for work. False if nothing has changed."""
         return True
 
     def end_idle_step(self, has_more: bool) -> None:
         """The step that begin_idle_step() allowed has ended without an error."""
 
-    def run_as_only_load(self, action: Callable[[], _T]) -> _T:
-        """Run `action` once no other process is finishing a large load.
+    # Closing.
 
-        This is the one method that is called without the writer's mutex.
-        """
-        return action()
-
-    def start_closing(self) -> None:
+    def leave(self) -> None:
         """This process no longer counts as a writer that has the database open."""
 
     def is_last_writer(self) -> bool:
-        """Whether no other writer has the database open. Call start_closing() first."""
+        """Whether no other writer has the database open. Call leave() first."""
         return True
 
     def has_anyone_written(self) -> bool:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 NOTE_PREFIX = b"minilsm.note="
 CODEC_PREFIX = b"minilsm.compression="
+_NO_LIMIT = 1 << 58
 
 
 class Note(NamedTuple):
@@ -30,6 +31,14 @@ class Note(NamedTuple):
     survey_sequence: int = 0
     survey_size: int = 0
     nonce: int = 0  # a random number for each MANIFEST: see origin.py
+
+    def after_another_program(self, last_sequence: int) -> Note:
+        """Put off the next survey until minilsm's first write, which marks the database as well."""
+        return self._replace(survey_sequence=last_sequence + 1, survey_size=_NO_LIMIT)
+
+    def awaits_first_write(self, last_sequence: int) -> bool:
+        """Whether nothing has been written since after_another_program()."""
+        return self.survey_size == _NO_LIMIT and last_sequence < self.survey_sequence
 
     def encode(self) -> bytes:
         pairs = [f"{name}={int(getattr(self, name))}" for name in self._fields[1:]]

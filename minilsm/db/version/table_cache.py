@@ -32,12 +32,6 @@ def _close_table(key: bytes, table: Table) -> None:
     table.close()
 
 
-def _is_in_own_directory(directory: Directory, first_stamp: int, stamp: int) -> bool:
-    """Stands in for Origin.is_same with shared=True, where the held LOCK file shows a swap."""
-    directory.check_held()
-    return True
-
-
 @final
 class TableCache:
     def __init__(
@@ -148,10 +142,9 @@ class TableCache:
 
     def _open(self, meta: FileMeta, with_filter: bool) -> Table:
         path, gone = self._directory.find_table(meta.number), partial(self.missing, meta.number)
-        stamp, is_same = meta.stamp, meta.is_same
-        if self._is_shared:  # no file has the stamp -1, so every opening of the file calls is_same
-            stamp, is_same = -1, partial(_is_in_own_directory, self._directory)
-        file = self._file_type(path, stamp, self._descriptors, gone, is_same)
+        # With shared=True there are no stamps, and the held LOCK file shows a swap of directories.
+        check = self._directory.check_held if self._is_shared else None
+        file = self._file_type(path, meta.stamp, self._descriptors, gone, meta.is_same, check)
         try:
             table = Table(file, meta.size, meta.stamp, self.context)
             if with_filter:

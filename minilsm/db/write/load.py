@@ -29,13 +29,7 @@ from minilsm.base.keys import MAX_SEQUENCE
 from minilsm.base.sorting import is_ascending
 from minilsm.base.waiting import pause
 from minilsm.db.arguments import check_memory_for
-from minilsm.db.compaction.merge_job import (
-    SYNC_IN_BACKGROUND,
-    SYNC_NEVER,
-    UNLIMITED,
-    MergeJob,
-    Output,
-)
+from minilsm.db.compaction.merge_job import MergeJob, Output
 from minilsm.db.log.batch import Batch, check_sequence
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
@@ -87,9 +81,11 @@ class _Renumbered(Source):
 class Load:
     """Inside a `with` block, add() the entries and then commit() them."""
 
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: Writer, on_chunk: Callable[[int], object] | None = None) -> None:
+        """on_chunk(count) is called after each chunk has been written."""
         self.count: i64 = 0
-        self.on_chunk: Callable[[], object] = pause
+        self._on_chunk: Final = on_chunk
+        self._tree: Final = writer.tree
         self._writer: Final = writer
         self._store: Final = writer.store
         self._order: Final = writer.store.order
@@ -115,10 +111,9 @@ class Load:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._store.inherited:  # the tables are the parent's
+        if self._store.is_inherited():  # the tables are the parent's
             return
-        # Each output refers back to this object. That cycle would keep the load's tables on the
-        # disk.
+        # This object lets go of its FileMetas, which would keep committed tables on the disk.
         while self._outputs:
             self._outputs.pop().close()
         self._runs.clear()
@@ -130,7 +125,8 @@ class Load:
         chunk = self._chunk
         if chunk.size + _OBJECT_BYTES * len(chunk.tags) >= self._chunk_size:
             self._write_chunk()
-            self.on_chunk()
+            if self._on_chunk is not None:
+                self._on_chunk(self.count)
             chunk = self._chunk
         if not self._order.bytewise:
             self._order.check(key)
@@ -159,7 +155,7 @@ class Load:
         else:
             # Large loads finish one at a time. Each commit moves the sequence number far ahead, so
             # other loads could otherwise make this one rewrite its tables for ever.
-            writer.loading.run(writer.scheduler.coordinator.run_as_only_load, self._finish)
+            writer.as_only_load(self._finish)
 
     def _can_share_a_flush(self) -> bool:
         """Whether a small load should join the memtable, rather than add a table of its own."""
@@ -240,7 +236,7 @@ class Load:
         entries = _Renumbered(self._chunk.history(), self._next_sequence())
         if self._sorted_output is None:
             self._sorted_output = self._new_output(False)
-        MergeJob([entries], self._sorted_output, [], None).merge(UNLIMITED)
+        MergeJob([entries], self._sorted_output, [], None).merge_all(self._give_table)
         self._end_key = self._chunk.keys[-1]
 
     def _end_sorted_output(self) -> list[FileMeta]:
@@ -276,32 +272,32 @@ class Load:
         return _Renumbered(RunCursor(run, self._store.tables, BYPASS_CACHE), shift)
 
     def _write(self, sources: list[Source], output: Output) -> list[FileMeta]:
-        return MergeJob(sources, output, [], None).run()
+        return MergeJob(sources, output, [], None).run(self._give_table)
 
     def _new_output(self, is_temporary: bool) -> Output:
-        store, scheduler = self._store, self._writer.scheduler
+        store = self._store
         if is_temporary:
             layout = TableLayout(self._order, NONE, _TEMPORARY_BLOCK, 16, 0)
-            output = Output(store.directory, self._new_number, layout)
-            output.sync_mode = SYNC_NEVER
+            output = Output(store.directory, layout, is_durable=False)
         else:
-            layout = self._writer.as_only_writer(scheduler.jobs.layout)
+            layout = self._writer.as_only_writer(self._tree.table_layout)
             size = partial(store.options.table_size, sum(store.view.version.sizes))
-            output = Output(store.directory, self._new_number, layout, size)
-            output.sync_mode = SYNC_IN_BACKGROUND
+            output = Output(store.directory, layout, size)
         self._outputs.append(output)
         return output
 
-    def _new_number(self) -> int:
-        return self._writer.as_only_writer(self._reserve)
+    def _give_table(self, job: MergeJob) -> None:
+        self._writer.as_only_writer(partial(self._open_table, job))
 
-    # The rest run under the writer's mutex.
+    # The rest run under the writer's mutex and the write lock.
+
+    def _open_table(self, job: MergeJob) -> None:
+        """Create the file now. After a close(), the next opening might reuse a bare number."""
+        job.open_table(self._reserve())
 
     def _reserve(self) -> int:
-        self._writer.scheduler.catch_up()
-        versions = self._writer.scheduler.versions
-        self._numbers.append(versions.claim(versions.new_file_number()))
-        versions.reserved.add(self._numbers[-1])
+        self._tree.catch_up()
+        self._numbers.append(self._tree.new_table_number())
         return self._numbers[-1]
 
     def _commit_tables(self, files: list[FileMeta]) -> bool:
@@ -309,18 +305,18 @@ class Load:
         writer, view = self._writer, self._store.view
         # One key is enough to check, since sorting has compared the load's keys with each other.
         view.check_comparable([files[0].smallest])
-        writer.scheduler.catch_up()
+        self._tree.catch_up()
         if self._store.view.memtable.sequence >= self._first:
             return False
-        writer.housekeeper.empty_memtable()
-        newest = writer.scheduler.versions.next_file_number - 1
+        writer.make_room_for_load()
+        newest = self._tree.versions.next_file_number - 1
         if files[0].number + len(files) - 1 != newest:
             files = [self._renamed(file) for file in files]
             fs.sync_dir(self._store.directory.path, "the new names of a load's tables")
-        writer.scheduler.versions.new_file_number()  # a gap, so that the next load is another run
+        self._tree.versions.new_file_number()  # a gap, so that the next load is another run
         # Each entry uses up a sequence number, as the survey of dead space counts writes by those.
         sequence = min(self._last + self.count - 1, MAX_SEQUENCE)
-        writer.housekeeper.add_tables(files, sequence, self._size)
+        writer.commit_load(files, sequence, self._size)
         return True
 
     def _renamed(self, file: FileMeta) -> FileMeta:

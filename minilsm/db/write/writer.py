@@ -1,66 +1,81 @@
-"""The write path: a log record, then the memtable, then with sync=True an fsync.
+"""The Writer: the only code that takes the locks of the write side, and that takes steps.
 
-The *writer's mutex* is the lock between threads. It serializes writes and all of the scheduler's
-work. A background thread would only compete with the writers for the GIL, so writers flush and
-compact themselves: one short step for every few KiB written (write/pace.py). The *helper
-thread* takes steps only while little is written (lifecycle/helper.py).
+A write appends to the log and the memtable (tree/tree.py), and with sync=True then syncs the log.
+A background thread would only compete with the writers for the GIL, so writers also flush and
+compact: one short step for every few KiB written (pace.py). The *helper thread* takes steps only
+while little is written (lifecycle/helper.py).
 
-A write that fails half-way may leave part of a record in the log and invisible entries in the
-memtable. That log and memtable then take no more writes: the next write first flushes the memtable
-and drops them both.
+There are three ways of keeping others out, and they are taken in this order:
 
-In a shared database the same code also holds the *write lock*, which keeps out other processes. The
-coordinator's lock() and unlock() take and release the write lock.
+    a turn              a place in a queue of callers (turns.py). During an *exclusive* turn, such
+                        as a transaction's, no other thread writes.
+    the writer's mutex  between threads. It guards the Tree, the Scheduler, the Pace and this class.
+    the write lock      between processes, in a shared database. It is taken by _write() and
+                        _with_write_lock(), which also release it. An exclusive turn keeps it.
 
-A *turn* is a place in a queue of writers (turns.py). A transaction, for example, has an *exclusive*
-turn, during which no other thread writes. In a shared database that turn holds the write lock.
+Nobody waits for a turn or for the write lock while holding the mutex. An *attempt* runs under the
+mutex, and gives up if it finds the write lock taken. _keep_trying() then sleeps, and repeats it.
 """
 
 from __future__ import annotations
 
-import time
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from threading import get_ident
 from typing import Final, TypeVar, final
+
+from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.base.counter import Counter
 from minilsm.base.mutex import Mutex
+from minilsm.base.waiting import Signal, sleep, thread_id
 from minilsm.db.arguments import check_memory_for
-from minilsm.db.compaction.merge_job import UNLIMITED
+from minilsm.db.compaction.manual import ManualCompaction
 from minilsm.db.compaction.scheduler import Scheduler
-from minilsm.db.compaction.shape import Shape
-from minilsm.db.log.batch import Batch, check_sequence, write_entry, write_header
-from minilsm.db.read.store import Store
-from minilsm.db.version.edit import VersionEdit
-from minilsm.db.write.closing import finish_writing
-from minilsm.db.write.housekeeper import SHORT_STEP, Housekeeper
+from minilsm.db.compaction.step import Need, Step, has_more
+from minilsm.db.log.batch import Batch
+from minilsm.db.read.store import CLOSING, OPEN, State
+from minilsm.db.tree.tree import Tree
+from minilsm.db.version.edit import FileMeta, VersionEdit
+from minilsm.db.write.pace import Pace
 from minilsm.db.write.turns import Queue, Turn, may_write_in_own_turn, must_wait, own_turn
-from minilsm.errors import ClosedError, LockedError
+from minilsm.errors import ClosedError, Error, LockedError, StorageError
 from minilsm.table.sizes import LARGE_VALUE
 
 _T = TypeVar("_T")
+_Attempt = Callable[[fs.Ticket | None], _T]
 
+SHORT_STEP: Final = 1 << 17  # bytes of merging
+_MANUAL_STEP: Final = 1 << 20
+BRIEFLY: Final = 1.0  # the seconds for which optional work waits for the write lock
 _GIVE_WAY_SECONDS: Final = 0.0002
 _SLOWDOWN_SECONDS: Final = 0.005
+_LOAD_POLL_SECONDS: Final = 0.004
+
+
+class _LockIsTaken(Exception):
+    """Ends an attempt that needs the write lock while another process has it."""
 
 
 @final
 class Writer:
-    def __init__(self, store: Store, scheduler: Scheduler, file_lock: fs.FileLock) -> None:
-        self.scheduler: Final = scheduler
-        self.housekeeper: Final = Housekeeper(store, scheduler)
-        self.loading: Final = Mutex()  # held by a large load during its final merges and its commit
+    def __init__(self, tree: Tree, file_lock: fs.FileLock) -> None:
+        self.store: Final = tree.store
+        self.tree: Final = tree
+        self.scheduler: Final = Scheduler(tree)
         self.turns: Final[Queue] = {}  # the dict serves as an ordered set, oldest turn first
-        self.store: Final = store
+        self._loads: Final[Queue] = {}  # of the large loads that are ready to finish
         self._file_lock: Final = file_lock
-        self._coordinator: Final = scheduler.coordinator
-        self._mutex: Final = Mutex()  # guards the scheduler and the fields below
-        self._pace: Final = self.housekeeper.pace
-        self._callers: Final = Counter()  # threads that hold or await the mutex, but not the helper
-        self._closed = False
-        self._is_helper_dismissed = False  # by the program's exit
+        self._coordinator: Final = tree.coordinator
+        self._mutex: Final = Mutex()
+        self._pace: Final = Pace(tree, self.scheduler)
+        self._buffer_size: Final[i64] = tree.store.options.write_buffer_size
+        self._callers: Final = Counter()  # the threads that hold or await the mutex
+        self.has_written = False  # if so, close() must sync, and do the merging that is due
+
+    # Writing.
 
     def write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> None:
         """Write `batch`, or if it is None, `key` and `value`. So a put need not build a Batch."""
@@ -69,57 +84,46 @@ class Writer:
             check_memory_for(len(value))
             batch = Batch()
             batch.add(key, value)
-        if not self._write(key, value, batch, sync):
-            self.in_turn(partial(self._write, key, value, batch, sync))
+        if not self._write(key, value, batch, sync, None):
+            attempt = partial(self._write_in_turn, key, value, batch, sync)
+            self.in_turn(partial(self._keep_trying, attempt, math.inf))
         if self._pace.debts:
             self.pay_debt()
 
-    def _write(self, key: bytes, value: bytes | None, batch: Batch | None, sync: bool) -> bool:
-        """Write and return True, or return False if the write must wait its turn (see turns.py)."""
-        mutex, scheduler, is_shared = self._mutex, self.scheduler, self._coordinator.is_shared
+    def _write(
+        self,
+        key: bytes,
+        value: bytes | None,
+        batch: Batch | None,
+        sync: bool,
+        ticket: fs.Ticket | None,
+    ) -> bool:
+        """Write and return True, or return False if the write must wait its turn."""
+        mutex, tree, is_shared = self._mutex, self.tree, self._coordinator.is_shared
         thread = mutex.enter()  # Mutex.run() is inlined here, as the call adds 14% to a put
         self._callers.add(1)
         may_have_messages = False
         with mutex.lock:
             try:
                 mutex.holder = thread
+                self.store.check_open()
                 if self.turns and must_wait(self.turns):
                     return False
-                if is_shared:
-                    self._coordinator.lock()
+                if is_shared and not self._coordinator.try_lock(ticket):
+                    return False
                 if not self.store.order.bytewise:  # never log a key that the comparator rejects
                     self.store.view.check_comparable([key] if batch is None else batch.keys)
-                if self._pace.credit <= 0 or scheduler.is_log_broken() or self._closed:
-                    self.housekeeper.make_room()
+                if self._pace.credit <= 0 or tree.is_log_broken():
+                    self._make_room()
                     may_have_messages = True
-                log = scheduler.log
-                memtable = self.store.view.memtable
-                sequence = memtable.sequence + 1
-                check_sequence(memtable.sequence + (1 if batch is None else len(batch.keys)))
-                size = memtable.size
-                if sync:
-                    # The log is memory-mapped only during a *burst* of fast writes, none of which
-                    # is synced (fs/mapped_log.py). So this write ends the burst.
-                    log.writer.end_burst()
-                scheduler.log_may_be_torn = True
-                if batch is None:
-                    record = log.writer.start_record()
-                    write_header(record, sequence, 1)
-                    write_entry(record, key, value)
-                    log.writer.end_record()
-                    memtable.add(key, sequence, value)
-                    memtable.sequence = sequence
-                elif batch.keys:
-                    log.writer.add_pieces(batch.encode(sequence))
-                    memtable.apply(batch, sequence)
-                scheduler.log_may_be_torn = False
-                self._pace.credit -= memtable.size - size
-                if self._pace.credit < 0:
-                    self._pace.note_overdraft()
+                log = tree.log()
+                if sync:  # the log is mapped only during a burst of writes that are not synced
+                    tree.end_burst()
+                self._pace.spend(tree.append(key, value, batch))
                 size = log.writer.size
                 # Sync under the write lock, so that no process appends after a failed fsync.
                 if sync and is_shared:
-                    self.housekeeper.sync_log()
+                    self._sync_log()
             finally:
                 try:
                     if is_shared:
@@ -133,6 +137,87 @@ class Writer:
             self.emit_messages()
         return True
 
+    def _write_in_turn(
+        self,
+        key: bytes,
+        value: bytes | None,
+        batch: Batch | None,
+        sync: bool,
+        ticket: fs.Ticket | None,
+    ) -> None:
+        if not self._write(key, value, batch, sync, ticket):
+            raise _LockIsTaken
+
+    def sync(self) -> None:
+        if not self.has_written:  # then there is no need to wait for other processes
+            return
+        if self._mutex.has(thread_id()):  # a signal handler, which may be closing a Shelf
+            self.tree.sync_log("a log")
+        else:
+            self.as_only_writer(self._sync_log)
+
+    def flush(self) -> None:
+        """Empty the memtable, in steps between which other writers get in."""
+        while has_more(self._step(self._step_towards_flush, Step(SHORT_STEP))):
+            pass
+        immutable = self.store.view.immutable
+        while immutable is not None and self.store.view.immutable is immutable:
+            self._step(self._do_step, Step(SHORT_STEP, must_flush=True))
+        self.pay_debt(is_stall=False)
+        self.tree.obsolete.finish_removals()
+
+    def compact(
+        self, low: bytes | None, high: bytes | None, progress: Callable[[int, int], object] | None
+    ) -> None:
+        """Rewrite the tables of a range, in steps between which other writers get in."""
+        self.flush()
+        scheduler, versions = self.scheduler, self.tree.versions
+        self.as_only_writer(scheduler.retry_failed_tables)
+        manual = ManualCompaction(low, high, versions.next_file_number)
+        total, start = manual.estimate(versions.current), scheduler.compacted_bytes_so_far()
+        more = True
+        while more:
+            step = Step(_MANUAL_STEP, waits_for_disk=True, manual=manual)
+            more = has_more(self._step(self._do_step, step))
+            if progress is not None:
+                done = scheduler.compacted_bytes_so_far() - start
+                progress(min(done, total) if more else total, total)
+
+    def pay_debt(self, is_stall: bool = True) -> None:
+        """Do the merging that the caller's writes owe, unless the caller is still in a turn.
+
+        The writes are already committed, so an error in the merging is logged and not raised.
+        """
+        debt = None if self.turns and own_turn(self.turns) else self._pace.take_debt()
+        if debt is None:
+            return
+        try:
+            while True:
+                budget = debt.next_part(SHORT_STEP)
+                need = self._step(self._do_step, Step(budget, is_stall=is_stall))
+                if not debt.note_step(budget, need):
+                    break
+            # If level 0 filled up, one write would do a whole compaction while all others waited.
+            if need is Need.OTHER_PROCESS and self._pace.is_level0_nearly_full():
+                sleep(_SLOWDOWN_SECONDS)
+        except Exception as error:
+            self._leave_for_later(error)
+
+    def emit_messages(self) -> None:
+        """Pass the pending messages to `logging`, unless the caller is in a turn.
+
+        A logging handler may write to the database, and so may be waiting for the turn to end.
+        """
+        if not self.turns or own_turn(self.turns) is None:
+            self.tree.messages.emit()
+
+    def _leave_for_later(self, error: Exception) -> None:
+        if not isinstance(error, ClosedError):
+            self.tree.messages.warning(f"a compaction is left for later: {error}")
+            self.emit_messages()
+
+    # Turns.
+
     def in_turn(self, action: Callable[[], _T], is_exclusive: bool = False) -> _T:
         """Wait for a turn and call `action`. If the turn is exclusive, no other thread writes.
 
@@ -142,107 +227,77 @@ class Writer:
         turn = Turn(self.turns, is_exclusive)
         try:
             if not may_write_in_own_turn(self.turns):
-                turn.wait(self.store)
+                self.begin(turn)
                 if is_exclusive:
-                    self.as_only_writer(partial(self._start_turn, turn))
-                    turn.allows_own_writes = True
+                    turn.allow_own_writes()
             result = action()
         finally:
             self.turns.pop(turn, None)
-            turn.wake_next()
-            self.after_turn()
+            self.end(turn)
         return result
 
-    def after_turn(self) -> None:
-        """Release the write lock that a turn held. The caller has taken the turn off the queue.
+    def begin(self, turn: Turn) -> None:
+        """Wait for `turn`. If it is exclusive, keep other writers out until it leaves the queue."""
+        self.store.current_view()
+        turn.wait(self._check_wait)
+        if turn.is_exclusive:
+            self.as_only_writer(partial(self._start_exclusive_turn, turn))
+
+    def end(self, turn: Turn) -> None:
+        """Follow up on a turn that the caller has taken off the queue.
 
         If Ctrl-C prevents this call, the helper thread releases the write lock later.
         """
+        turn.wake_next()
         if self._coordinator.is_shared:
-            self._under_mutex(self._coordinator.unlock)
+            self._mutex.run(self._coordinator.unlock)
         self.emit_messages()
 
-    def emit_messages(self) -> None:
-        """Pass the pending messages to `logging`, unless this thread is in a turn.
+    def _check_wait(self) -> None:
+        self.store.current_view()
+        self._coordinator.check_wait()
 
-        A logging handler may write to the database, and so may be waiting for the turn to end.
-        """
-        if not self.turns or own_turn(self.turns) is None:
-            self.scheduler.versions.messages.emit()
+    # For loads.
 
-    def begin(self, turn: Turn) -> None:
-        """Begin a transaction: wait for `turn`, and then keep other writers out until it ends."""
-        turn.wait(self.store)
-        self.as_only_writer(partial(self._start_turn, turn))
-
-    def sync(self) -> None:
-        if not self.housekeeper.has_written:  # then there is no need to wait for other processes
-            return
-        if self._mutex.has(get_ident()):  # a signal handler, which may be closing a Shelf
-            self.scheduler.log.sync(self.scheduler.log.writer.size, "a log")
-        else:
-            self.as_only_writer(self.housekeeper.sync_log)
-
-    def flush(self) -> None:
-        """Empty the memtable, in steps between which other writers get in."""
-        scheduler = self.scheduler
-        while self.step_and_give_way(self.housekeeper.step_towards_flush):
-            pass
-        immutable = self.store.view.immutable
-        while immutable is not None and self.store.view.immutable is immutable:
-            self.step_and_give_way(partial(scheduler.pay, SHORT_STEP, True))
-        self.pay_debt()
-        scheduler.versions.obsolete.finish_removals()
-
-    def pay_debt(self) -> None:
-        """Do the merging that this thread's writes owe, unless the thread is still in a turn.
-
-        The writes are already committed, so an error in the merging is logged and not raised.
-        """
-        if get_ident() in self._pace.debts and own_turn(self.turns) is None:
-            debt = self._pace.debts.pop(get_ident())
+    def as_only_load(self, action: Callable[[], object]) -> None:
+        """Call `action` once no other thread or process is finishing a large load."""
+        turn = Turn(self._loads, False)
+        try:
+            turn.wait(self.store.check_open)
             try:
-                while self.step_and_give_way(partial(self._pace.pay_off, debt, SHORT_STEP)):
-                    pass
-                if debt.must_slow_down:
-                    time.sleep(_SLOWDOWN_SECONDS)
-            except Exception as error:
-                self._leave_for_later(error)
+                while not self._under_mutex(OPEN, self._coordinator.try_lock_loads):
+                    sleep(_LOAD_POLL_SECONDS)
+                action()
+            finally:
+                self._mutex.run(self._coordinator.unlock_loads)
+        finally:
+            self._loads.pop(turn, None)
+            turn.wake_next()
 
-    def _leave_for_later(self, error: Exception) -> None:
-        if not isinstance(error, ClosedError):
-            self.scheduler.versions.messages.warning(f"a compaction is left for later: {error}")
-            self.emit_messages()
+    def make_room_for_load(self) -> None:
+        """Flush the memtable, which is older, and make room in level 0. Use as_only_writer()."""
+        self._start_flush()
+        self.scheduler.finish_flush()
+        self.scheduler.make_room_in_level0()
 
-    def step_and_give_way(self, step: Callable[[], bool]) -> bool:
-        """Call `step` under the writer's mutex, then let other writers in.
-
-        A step that also needs the write lock, which keeps out other processes, takes that itself.
-        """
-        more = self._under_mutex_if_open(step, False)
-        self._give_way()
-        return more
-
-    def _give_way(self) -> None:
-        """Sleep briefly if a caller waits for the mutex, or if a job waits for a sync.
-
-        The mutex is not fair, so without the sleep this thread would take it again at once.
-        """
-        if self._callers.value() > 0 or self.scheduler.awaits_disk:
-            time.sleep(_GIVE_WAY_SECONDS)
+    def commit_load(self, files: list[FileMeta], sequence: i64, size: i64) -> None:
+        """Commit a load of `size` bytes before compression, straight after make_room_for_load()."""
+        self.has_written = True
+        # Charge first. If the commit fails half-way, the next write has no credit, and finishes it.
+        self._pace.charge(size)
+        self.tree.record_load(files, sequence)
+        self.tree.show_version()
+        self.tree.remove_obsolete_files(False)
 
     def release_tables(self, numbers: list[int]) -> None:
         """Remove a load's tables, given by their `numbers`, except those that were committed."""
-        self._under_mutex(
-            lambda: None if self._closed else self.housekeeper.release_tables(numbers)
-        )
-        self.scheduler.versions.obsolete.finish_removals()
+        try:
+            self._mutex.run(self._release_tables, numbers)
+        finally:
+            self.emit_messages()
+        self.tree.obsolete.finish_removals()
 
-    def step_while_idle(self) -> bool:
-        """Take one step for the helper thread. Return whether there may be more to do."""
-        more = self._under_mutex(self._step_if_open)
-        self._give_way()
-        return more
+    # Opening, idling and closing.
 
     def finish_earlier_work(self) -> None:
         """Compact roughly `slice_size` bytes, on opening a database that was left without close().
@@ -250,126 +305,255 @@ class Writer:
         The last process may have lost a half-done compaction. Without this call, only new writes
         would drive that compaction, and a program that always runs briefly would never finish it.
         """
-        self.housekeeper.has_written = True
-        scheduler = self.scheduler
-        limit = Shape(scheduler.versions.current, self.store.options).slice_size
-        step, note = partial(scheduler.step, UNLIMITED, urgent=True), scheduler.versions.note
+        tree = self.tree
+        if tree.is_as_another_program_left_it():
+            return
+        self.has_written = True
+        limit, note = self.scheduler.slice_size(), tree.versions.note
+        finish_job = partial(self.scheduler.finish_job, False)
         try:
-            while scheduler.compacted_bytes < limit and self.as_only_writer(step):
+            while tree.compacted_bytes < limit and self.as_only_writer(finish_job, BRIEFLY):
                 pass
             # A step may have surveyed the dead space, and noted when the next survey is due.
             # An empty edit saves that note in the MANIFEST, so the next opening need not survey.
-            if scheduler.versions.note != note:
-                self.as_only_writer(partial(scheduler.commit, VersionEdit()))
+            if tree.versions.note != note:
+                self.as_only_writer(partial(tree.commit, VersionEdit()), BRIEFLY)
         except Exception as error:
             self._leave_for_later(error)
 
-    def trim_log(self) -> None:
-        """Prepare for an exit without close(): abandon the jobs, and cut the log's unused end.
+    def paid_steps(self) -> i64:
+        """A count that rises while writes are doing the merging."""
+        return self._pace.renewals
 
-        The database stays open for writing.
-        """
-        # The mutex's holder may be waiting for another process's write lock. Make it give up soon.
-        self._coordinator.exit_waits = True
-        self._under_mutex(self._trim_log)
-
-    def close(self, settle: bool) -> None:
-        """Release the files. With `settle`, first do the work that is due and sync the log."""
-        self._under_mutex(lambda: self._close(settle))
-
-    def as_only_writer(self, action: Callable[[], _T]) -> _T:
-        """Call `action` as the only writer, of all threads and all processes."""
-        return self._under_mutex_if_open(action, True)
-
-    def _under_mutex_if_open(self, action: Callable[[], _T], needs_write_lock: bool) -> _T:
-        """Call `action` under the writer's mutex, counted in `_callers`. Raise if closed."""
-        self.store.current_view()
-        self._callers.add(1)
+    def step_while_idle(self, dismissal: Signal) -> bool:
+        """Take one step for the helper thread. Return whether there may be more to do."""
+        step = Step(SHORT_STEP, is_idle=True)
         try:
-            result: _T = self._mutex.run(self._check_open_and_call, action, needs_write_lock)
-            return result
-        finally:
-            self._callers.add(-1)
-            self.emit_messages()
-
-    def _under_mutex(self, action: Callable[[], _T]) -> _T:
-        """Call `action` under the writer's mutex, even if the database is closed."""
-        try:
-            result: _T = self._mutex.run(self._call_and_unlock, action, False)
-            return result
-        finally:
-            self.emit_messages()
-
-    # The rest run under the writer's mutex.
-
-    def _check_open_and_call(self, action: Callable[[], _T], needs_write_lock: bool) -> _T:
-        # This is a method because mypyc compiles a nested function into a reference cycle. The
-        # cycle could keep an old View alive, and a table's file stays while a View lists it.
-        self.store.current_view()
-        return self._call_and_unlock(action, needs_write_lock)
-
-    def _call_and_unlock(self, action: Callable[[], _T], needs_write_lock: bool) -> _T:
-        """Take the write lock if asked to. Unlock in any case, since `action` may take it too."""
-        try:
-            if needs_write_lock:
-                self._coordinator.lock()
-            return action()
-        finally:
-            self._coordinator.unlock()
-            self._coordinator.release_claims()
-
-    def _start_turn(self, turn: Turn) -> None:
-        self._coordinator.keep_locked(turn, self.turns)
-        self.scheduler.publish_if_behind()
-
-    def _trim_log(self) -> None:
-        self._coordinator.exit_waits = False
-        self._is_helper_dismissed = True
-        if not self._closed:
-            self.scheduler.abandon()
-            self.scheduler.versions.obsolete.finish_removals()
-            self.scheduler.log.trim()
-
-    def _step_if_open(self) -> bool:
-        coordinator = self._coordinator
-        if self.store.closed is not None or self._is_helper_dismissed:
-            return False
-        self.store.release_forgotten()
-        self.scheduler.log.writer.end_burst()  # writes have paused: unmap the log, cut its padding
-        if not coordinator.begin_idle_step():
-            return False
-        coordinator.may_give_up = True  # lock() raises rather than wait long for the write lock
-        try:
-            if coordinator.is_shared and not self.scheduler.has_job():
-                coordinator.lock()
-                self.scheduler.remove_obsolete_files()
-            more = self.housekeeper.idle_step(self.scheduler.pay)
+            return has_more(self._step(partial(self._help, dismissal), step, BRIEFLY))
         except LockedError:  # another process is in a long transaction
             return False
-        finally:
-            coordinator.may_give_up = False
-        coordinator.end_idle_step(more)
-        return more
 
-    def _close(self, settle: bool) -> None:
-        if self._closed:  # Ctrl-C may have cut the first call short
-            self._release_files()
-            return
-        self._closed = True
+    def prepare_for_exit(self) -> None:
+        """Abandon the jobs, and cut the log's unused end. The database stays open for writing."""
         try:
-            finish_writing(self.scheduler, self.housekeeper, self._file_lock, settle)
+            self._mutex.run(self._prepare_for_exit)
         finally:
-            self._release_files()
+            self.emit_messages()
+
+    def leave(self) -> None:
+        """Begin closing: wait for a write in progress, and cease to count as an open writer."""
+        self._mutex.run(self._coordinator.leave)
+
+    def is_last_writer(self) -> bool:
+        return self._under_mutex(CLOSING, self._coordinator.is_last_writer)
+
+    def while_closing(self, action: Callable[[], _T], patience: float = math.inf) -> _T:
+        """Like as_only_writer(), but for lifecycle/closing.py."""
+        return self._run(CLOSING, partial(self._with_write_lock, action), patience)
+
+    def step_while_closing(self, step: Step) -> bool:
+        """Return whether there may be more to do."""
+        return has_more(self._run(CLOSING, partial(self._do_idle_step, step), math.inf))
+
+    def release_files(self) -> None:
+        try:
+            self._mutex.run(self._release_files)
+        finally:
+            self.emit_messages()
+
+    # Taking the locks.
+
+    def as_only_writer(self, action: Callable[[], _T], patience: float = math.inf) -> _T:
+        """Call `action` under the mutex and the write lock.
+
+        Raise LockedError if another process keeps the write lock for `patience` seconds.
+        """
+        return self._run(OPEN, partial(self._with_write_lock, action), patience)
+
+    def _step(
+        self, how: Callable[[Step, fs.Ticket | None], Need], step: Step, patience: float = math.inf
+    ) -> Need:
+        """Take a step under the mutex, and then let other writers in."""
+        self.store.current_view()
+        step.extend(self._pace.work_for_others())
+        need = self._run(OPEN, partial(how, step), patience)
+        self._give_way(need)
+        return need
+
+    def _give_way(self, need: Need) -> None:
+        """Sleep briefly if a caller waits for the mutex, or if a job waits for a sync.
+
+        The mutex is not fair, so without the sleep this thread would take it again at once.
+        """
+        if self._callers.value() > 0 or need is Need.DISK:
+            sleep(_GIVE_WAY_SECONDS)
+
+    def _run(self, state: State, attempt: _Attempt[_T], patience: float) -> _T:
+        try:
+            result: _T = self._keep_trying(partial(self._under_mutex, state, attempt), patience)
+        finally:
+            self.emit_messages()
+        return result
+
+    def _keep_trying(self, attempt: _Attempt[_T], patience: float) -> _T:
+        """Repeat `attempt`, which takes the mutex, for as long as it finds the write lock taken."""
+        ticket: fs.Ticket | None = None
+        try:
+            while True:
+                try:
+                    return attempt(ticket)
+                except _LockIsTaken:
+                    pass
+                if ticket is None:
+                    ticket = self._coordinator.new_ticket()
+                    continue
+                self._coordinator.check_wait()
+                if ticket.seconds_waited() > patience:
+                    raise LockedError("another process is writing")
+                ticket.pause()
+                self.store.catch_up()  # now, to shorten the time for which the lock will be held
+        finally:
+            if ticket is not None and ticket.is_in_queue():
+                self._mutex.run(ticket.leave)
+
+    def _under_mutex(self, state: State, action: Callable[..., _T], *args: object) -> _T:
+        """Call `action` under the mutex. Raise ClosedError unless the store is in `state`."""
+        self.store.check_state(state)  # after a fork, the mutex may be held for good
+        self._callers.add(1)
+        try:
+            result: _T = self._mutex.run(self._check_and_call, state, action, args)
+        finally:
+            self._callers.add(-1)
+        return result
+
+    # The rest run under the writer's mutex. Those with a `ticket` are attempts.
+
+    def _check_and_call(
+        self, state: State, action: Callable[..., _T], args: tuple[object, ...]
+    ) -> _T:
+        # This is a method because mypyc compiles a nested function into a reference cycle. The
+        # cycle could keep an old View alive, and a table's file stays while a View lists it.
+        self.store.check_state(state)
+        return action(*args)
+
+    def _with_write_lock(self, action: Callable[[], _T], ticket: fs.Ticket | None) -> _T:
+        try:
+            if not self._coordinator.try_lock(ticket):
+                raise _LockIsTaken
+            result = action()
+        finally:
+            self._coordinator.unlock()
+        return result
+
+    def _do_step(self, step: Step, ticket: fs.Ticket | None) -> Need:
+        """Merge without the write lock, and take that lock whenever the scheduler needs it."""
+        while (need := self.scheduler.merge(step)) is Need.WRITE_LOCK:
+            if not self._with_write_lock(partial(self.scheduler.start_and_commit, step), ticket):
+                return Need.NOTHING
+        return need
+
+    def _step_towards_flush(self, step: Step, ticket: fs.Ticket | None) -> Need:
+        """Switch the memtable, or do a step that must come first. The latter needs more steps."""
+        if self.store.view.immutable is not None or self.scheduler.is_level0_full():
+            if has_more(need := self._do_step(step, ticket)):
+                return need
+        self._with_write_lock(self._start_flush, ticket)
+        return Need.NOTHING
+
+    def _do_idle_step(self, step: Step, ticket: fs.Ticket | None) -> Need:
+        """Like _do_step(), but when no other work is left, switch the memtable if that is due."""
+        need = self._do_step(step, ticket)
+        if need is Need.NOTHING and self.scheduler.is_switch_due():
+            self._with_write_lock(self.scheduler.switch_if_due, ticket)
+            return Need.BUDGET
+        return need
+
+    def _help(self, dismissal: Signal, step: Step, ticket: fs.Ticket | None) -> Need:
+        coordinator, has_job = self._coordinator, self.scheduler.has_job()
+        if dismissal.is_set:
+            return Need.NOTHING
+        coordinator.unlock()  # in case Ctrl-C has kept a caller from doing so
+        self.store.release_forgotten()
+        self.tree.end_burst()
+        if not coordinator.begin_idle_step(has_job):
+            return Need.NOTHING
+        if coordinator.is_shared and not has_job:  # other processes may have left garbage
+            self._with_write_lock(partial(self.tree.remove_obsolete_files, False), ticket)
+        need = self._do_idle_step(step, ticket)
+        coordinator.end_idle_step(has_more(need))
+        return need
+
+    def _release_tables(self, numbers: list[int]) -> None:
+        tree = self.tree
+        if self.store.state is not OPEN:  # close() removes them
+            return
+        # After a failed commit, remove them at once: the new MANIFEST may need their space.
+        tree.release_tables(numbers, not tree.versions.in_doubt())
+        if not self._coordinator.is_shared:  # where the next writer recovers instead
+            try:
+                tree.catch_up()
+            except StorageError as error:
+                tree.messages.warning(f"a load's tables are left for later: {error}")
+            tree.remove_obsolete_files(False)
+
+    def _prepare_for_exit(self) -> None:
+        if self.store.state in (OPEN, CLOSING):
+            self._coordinator.unlock()  # in case Ctrl-C has kept a caller from doing so
+            self.scheduler.abandon()
+            self.tree.obsolete.finish_removals()
+            self.tree.trim_log()
 
     def _release_files(self) -> None:
-        scheduler = self.scheduler
+        """Ctrl-C may cut this short, so it is harmless to repeat."""
         try:
             try:
-                self._coordinator.close()
+                self.store.mark_closed()
+                self.scheduler.abandon()
+                self.tree.remove_all_garbage()
             finally:
-                scheduler.log.close()
-                scheduler.abandon()
-                self.store.release_all()
-                scheduler.versions.close(self.store.tables)
+                try:
+                    self.store.release_all()
+                    self.tree.close_files()
+                finally:
+                    self._coordinator.close()
         finally:
             self._file_lock.release()
+
+    # The rest also run under the write lock.
+
+    def _start_exclusive_turn(self, turn: Turn) -> None:
+        turn.start()
+        self._coordinator.keep_locked(turn, self.turns)
+        self.tree.show_version()
+
+    def _make_room(self) -> None:
+        """Make room for a write that has no credit left (see pace.py), or finds the log broken."""
+        self.has_written = True
+        self.scheduler.replace_broken_log()
+        self.tree.catch_up()
+        if self._coordinator.is_shared:
+            self._pace.owe_work()  # for after the write, so that it does not hold the write lock
+        else:
+            self._do_step(Step(self._pace.work_owed(), is_stall=True), None)
+        self.scheduler.make_room_in_level0()
+        if self.store.view.memtable.size >= self._buffer_size:
+            self.scheduler.switch_memtable()
+        self._pace.renew()
+
+    def _start_flush(self) -> None:
+        memtable = self.store.view.memtable
+        if memtable.keys:
+            self.has_written = True
+            self._pace.charge(memtable.size)
+        self.scheduler.start_flush()
+
+    def _sync_log(self) -> None:
+        """Make all writes durable, without letting go of the locks."""
+        self.scheduler.replace_broken_log()
+        self.tree.end_burst()
+        try:
+            self.tree.sync_log("a log")
+        except StorageError:
+            with suppress(Error):  # the log may have lost writes, so flush them from the memtable
+                self.scheduler.replace_broken_log()
+            raise

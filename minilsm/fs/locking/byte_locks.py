@@ -12,7 +12,6 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 
 from minilsm.base.registry import Registry
 from minilsm.base.waiting import new_gate, sleep
@@ -132,11 +131,16 @@ class Ticket:
         self._was_first = not any(locks.is_locked(start, place) for start in starts)
         return self._was_first
 
+    def is_in_queue(self) -> bool:
+        return self._shown is not None
+
+    def seconds_waited(self) -> float:
+        return (_microseconds() - self._arrival) / 1e6
+
     def pause(self) -> None:
         """Sleep until the next poll. The pause grows with the time already waited."""
-        waited = (_microseconds() - self._arrival) / 1e6
         shortest = _SHORTEST_PAUSE if self._was_first else _PAUSE_BEHIND_OTHERS
-        sleep(min(max(waited / 16, shortest), _LONGEST_PAUSE))
+        sleep(min(max(self.seconds_waited() / 16, shortest), _LONGEST_PAUSE))
 
     def leave(self) -> None:
         shown, self._shown = self._shown, None
@@ -147,22 +151,15 @@ class Ticket:
         return self._first_byte + (period % _PERIODS << _TICKET_BITS)
 
 
-def wait_in_turn(
-    locks: ByteLocks, queue: int, try_lock: Callable[[], bool], while_waiting: Callable[[], object]
-) -> None:
-    """Take a lock, queueing in the bytes from `queue` on. while_waiting() may raise to give up."""
-    ticket = Ticket(queue)
+def lock_in_turn(locks: ByteLocks, byte: int, while_waiting: Callable[[], object]) -> None:
+    """Lock a byte exclusively, queueing in the bytes after it. while_waiting() may raise."""
+    ticket = Ticket(byte + 1)
     try:
-        while not (ticket.is_first(locks) and try_lock()):
+        while not (ticket.is_first(locks) and locks.try_lock(byte, True)):
             ticket.pause()
             while_waiting()
     finally:
         ticket.leave()
-
-
-def lock_in_turn(locks: ByteLocks, byte: int, while_waiting: Callable[[], object]) -> None:
-    """Lock a byte exclusively, queueing in the bytes after it."""
-    wait_in_turn(locks, byte + 1, partial(locks.try_lock, byte, True), while_waiting)
 
 
 def _fd_of(descriptor: Descriptor) -> int:

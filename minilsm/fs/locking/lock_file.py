@@ -20,8 +20,8 @@ from contextlib import closing, suppress
 from functools import partial
 
 from minilsm.base.registry import Registry
-from minilsm.errors import LockedError, StorageError
-from minilsm.fs.descriptors import Descriptor, as_storage_error
+from minilsm.errors import ClosedError, LockedError, StorageError
+from minilsm.fs.descriptors import Descriptor, as_storage_error, descriptor_budget
 from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket, no_fork
 from minilsm.fs.paths import exists, raises_storage_error, remove
 
@@ -34,6 +34,11 @@ _Identity = tuple[int, int]  # of a directory: its device and inode
 
 QUEUE_ENDING = ".queue"  # of the file beside LOCK in which waiters line up, while there are any
 _MEMBER_BYTE = 1  # of LOCK; byte 0 is the one that keeps writers out
+# The descriptors that a database keeps for as long as it is open. A writer has LOCK, the log and
+# the MANIFEST. A sharer has LOCK, the log, and three of LOCK.shared.
+_WRITERS_DESCRIPTORS = 3
+_SHARERS_DESCRIPTORS = 5
+_SPARE_DESCRIPTORS = 10  # for the tables that are being read and written
 
 _HELD = (
     "is locked by another writer; wait for it with lock_timeout, close that program, open it "
@@ -104,9 +109,14 @@ class FileLock:
 
     def check(self) -> None:
         """Raise if is_lost(). Check before changing a file by path, to spare another database."""
-        if self.is_lost():
-            reason = "the database was removed or replaced while it was open; open it again"
-            raise StorageError(errno.ESTALE, reason, os.path.dirname(self._path))
+        try:
+            if self.is_lost():
+                reason = "the database was removed or replaced while it was open; open it again"
+                raise StorageError(errno.ESTALE, reason, os.path.dirname(self._path))
+        except StorageError:
+            if self.descriptor is None:  # another thread has called release(), perhaps just now
+                raise ClosedError("the database is closed") from None
+            raise
 
     def release(self) -> None:
         descriptor, self.descriptor = self.descriptor, None
@@ -168,9 +178,22 @@ def _try_lock(path: str, is_shared: bool) -> FileLock | str:
     return holder
 
 
+def _check_descriptor_budget(path: str, is_shared: bool) -> None:
+    """Refuse one more database if the descriptors that cannot be shed would exceed the budget."""
+    kinds = [is_shared, *(it._is_shared for it in _locks.alive() if it.descriptor is not None)]
+    needed = sum(_SHARERS_DESCRIPTORS if it else _WRITERS_DESCRIPTORS for it in kinds)
+    if len(kinds) > 1 and needed + _SPARE_DESCRIPTORS > descriptor_budget():
+        reason = (
+            f"the {len(kinds) - 1} databases that this process has open leave too few file "
+            "descriptors for another; close some, or raise the limit, as with `ulimit -n`"
+        )
+        raise StorageError(errno.EMFILE, reason, os.path.dirname(path))
+
+
 @raises_storage_error
 def take_lock(path: str, timeout: float, is_shared: bool = False) -> FileLock:
     """Wait up to `timeout` seconds for the lock. Waiting writers are served in order."""
+    _check_descriptor_budget(path, is_shared)
     deadline = time.monotonic() + timeout
     if timeout == 0 or is_shared or not exists(path + QUEUE_ENDING):
         outcome = _try_lock(path, is_shared)

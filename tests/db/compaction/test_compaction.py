@@ -214,7 +214,7 @@ def test_every_step_gives_way_while_a_write_is_waiting(db, monkeypatch):
     monkeypatch.setattr(time, "sleep", pauses.append)
     writer._callers.add(1)  # as for a thread that is slow to wake up
     for _ in range(3):
-        writer.step_and_give_way(bool)
+        engine.idle_step(db)
     assert len(pauses) >= 3
 
 

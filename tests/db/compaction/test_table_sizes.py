@@ -126,8 +126,7 @@ def test_no_other_call_holds_the_lock_for_a_whole_merge(disk, call, monkeypatch)
     """A put on another thread would wait for as long."""
     if minilsm.COMPILED:
         pytest.skip("compiled methods and constants cannot be replaced")
-    for module in ("writer", "housekeeper"):
-        monkeypatch.setattr(f"minilsm.db.write.{module}.SHORT_STEP", 512)
+    monkeypatch.setattr("minilsm.db.write.writer.SHORT_STEP", 512)
     counts = [0]
 
     def counted(takes_the_lock):
@@ -152,7 +151,7 @@ def test_no_other_call_holds_the_lock_for_a_whole_merge(disk, call, monkeypatch)
         else:
             pytest.fail("no long merge was started")
         counts[:] = [0]
-        for name in ("_under_mutex_if_open", "_under_mutex", "_write"):
+        for name in ("_under_mutex", "_write"):
             monkeypatch.setattr(Writer, name, counted(getattr(Writer, name)))
         for i in range(14):
             calls[call](db, i)

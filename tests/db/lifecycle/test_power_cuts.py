@@ -97,7 +97,7 @@ def test_the_workload_covers_every_stage(disk, caplog):
     assert caplog.text.count("flushed") > 8
     for reason in ("size", "small tables", "dead space", "manual"):
         assert f"({reason})" in caplog.text
-    assert disk.runner.count > 20  # the syncs and removals that were made in the background
+    assert len(disk.runner.calls) > 20  # the syncs and removals that were made in the background
     assert disk.calls.count("replace") > 4  # creation, three openings, and a rollover
 
 

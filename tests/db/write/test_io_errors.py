@@ -87,8 +87,10 @@ def fail_at(disk, steps, point, fault, tmp_path, kind):
     assert {error.errno for error in failures} <= {code}
     assert contents(workload.path) == workload.states[workload.acknowledged], (point, failures)
     assert disk.open_files() == 0
+    # A sharer drops a job, and any failed sync of it, if the other has done the same work.
+    is_dropped = kind is SharedWorkload and any(it.has_failed for it in disk.runner.calls)
     disk.reset()
-    return len(failures)
+    return len(failures) + is_dropped
 
 
 @pytest.mark.parametrize("fault", FAULTS)

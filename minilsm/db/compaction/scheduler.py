@@ -19,8 +19,7 @@ from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Callable
-from typing import Final, TypeVar, cast, final
+from typing import Final, cast, final
 
 from minilsm.db.compaction.faults import refusal, set_aside
 from minilsm.db.compaction.jobs import Flush, Job, RunningCompaction
@@ -35,8 +34,6 @@ from minilsm.db.compaction.step import Need, Step
 from minilsm.db.tree.tree import Tree
 from minilsm.db.version.edit import FileMeta
 from minilsm.errors import CorruptionError, StaleError, StorageError, UnsupportedError
-
-_T = TypeVar("_T")
 
 _SMALL_TASK: Final = 1 << 16  # the budget charged for a start, a move or a part of a survey
 _NEVER: Final = -1
@@ -80,7 +77,14 @@ class Scheduler:
 
     def merge(self, step: Step) -> Need:
         """Merge until the step's budget is spent, or until the jobs need something else."""
-        return self._work(self._merge, step)
+        started = time.perf_counter()
+        try:
+            return self._merge(step)
+        except BaseException:
+            self.abandon()
+            raise
+        finally:
+            self._tidy_up(step, started)
 
     def abandon(self) -> None:
         jobs = self._jobs()
@@ -94,12 +98,26 @@ class Scheduler:
 
     def start_and_commit(self, step: Step) -> bool:
         """Do what merge() needs the write lock for. Return False if no work is due."""
-        return self._work(self._start_and_commit, step)
+        started = time.perf_counter()
+        try:
+            return self._start_and_commit(step)
+        except BaseException:
+            self.abandon()
+            raise
+        finally:
+            self._tidy_up(step, started)
 
     def finish_job(self, is_stall: bool) -> bool:
         """Run the most urgent job through all its phases. Return False if no work is due."""
         step = Step(UNLIMITED, waits_for_disk=True, is_stall=is_stall)
-        return self._work(self._finish_job, step)
+        started = time.perf_counter()
+        try:
+            return self._finish_job(step)
+        except BaseException:
+            self.abandon()
+            raise
+        finally:
+            self._tidy_up(step, started)
 
     def switch_memtable(self) -> None:
         """Make the memtable immutable, so that the next step starts its flush."""
@@ -142,22 +160,16 @@ class Scheduler:
             file.allow_retry()
         self._balanced_at = _NEVER
 
-    def _work(self, phase: Callable[[Step], _T], step: Step) -> _T:
-        started, tree = time.perf_counter(), self._tree
-        try:
-            return phase(step)
-        except BaseException:
-            self.abandon()
-            raise
-        finally:
-            # Only now has the phase let go of the tables that it has replaced.
-            if tree.obsolete.has_released_tables():
-                tree.remove_obsolete_files(not step.waits_for_disk)
-            tree.coordinator.note_merging(self.has_job())
-            seconds = time.perf_counter() - started
-            self.seconds += seconds
-            if step.is_stall:
-                self.stall_seconds += seconds
+    def _tidy_up(self, step: Step, started: float) -> None:
+        """This follows each phase, which by now has let go of any tables that it replaced."""
+        tree = self._tree
+        if tree.obsolete.has_released_tables():
+            tree.remove_obsolete_files(not step.waits_for_disk)
+        tree.coordinator.note_merging(self.has_job())
+        seconds = time.perf_counter() - started
+        self.seconds += seconds
+        if step.is_stall:
+            self.stall_seconds += seconds
 
     def _merge(self, step: Step) -> Need:
         self._drop_outdated_jobs()

@@ -104,11 +104,12 @@ class Store:
         return self.view.tables
 
     def check_open(self) -> None:
-        self.check_state(OPEN)
+        if self.state is not OPEN:
+            raise self._closed_error()
 
     def check_state(self, expected: State) -> None:
         if self.state is not expected:
-            raise ClosedError(_WHY_CLOSED.get(self.state, CLOSED))
+            raise self._closed_error()
 
     def is_inherited(self) -> bool:
         return self.state is not OPEN and self.state in _FORKED
@@ -274,6 +275,9 @@ class Store:
             for resource in self._resources:
                 if isinstance(resource, Scan) and resource.is_moving():
                     resource.disable()
+
+    def _closed_error(self) -> ClosedError:
+        return ClosedError(_WHY_CLOSED.get(self.state, CLOSED))
 
     def _hold(self, resource: Resource, view: View) -> bool:
         """False, with the resource closed, if the view could not be pinned."""

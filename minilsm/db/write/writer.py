@@ -45,7 +45,8 @@ from minilsm.errors import ClosedError, Error, LockedError, StorageError
 from minilsm.table.sizes import LARGE_VALUE
 
 _T = TypeVar("_T")
-_Attempt = Callable[[fs.Ticket | None], _T]
+_W = TypeVar("_W")
+_Attempt = Callable[[_W, fs.Ticket | None], _T]
 
 SHORT_STEP: Final = 1 << 17  # bytes of merging
 _MANUAL_STEP: Final = 1 << 20
@@ -265,7 +266,8 @@ class Writer:
         try:
             turn.wait(self.store.check_open)
             try:
-                while not self._under_mutex(OPEN, self._coordinator.try_lock_loads):
+                try_lock = self._coordinator.try_lock_loads
+                while not self._run(OPEN, self._without_write_lock, try_lock, 0):
                     sleep(_LOAD_POLL_SECONDS)
                 action()
             finally:
@@ -345,15 +347,15 @@ class Writer:
         self._mutex.run(self._coordinator.leave)
 
     def is_last_writer(self) -> bool:
-        return self._under_mutex(CLOSING, self._coordinator.is_last_writer)
+        return self._run(CLOSING, self._without_write_lock, self._coordinator.is_last_writer, 0)
 
     def while_closing(self, action: Callable[[], _T], patience: float = math.inf) -> _T:
         """Like as_only_writer(), but for lifecycle/closing.py."""
-        return self._run(CLOSING, partial(self._with_write_lock, action), patience)
+        return self._run(CLOSING, self._with_write_lock, action, patience)
 
     def step_while_closing(self, step: Step) -> bool:
         """Return whether there may be more to do."""
-        return has_more(self._run(CLOSING, partial(self._do_idle_step, step), math.inf))
+        return has_more(self._run(CLOSING, self._do_idle_step, step, math.inf))
 
     def release_files(self) -> None:
         try:
@@ -368,15 +370,13 @@ class Writer:
 
         Raise LockedError if another process keeps the write lock for `patience` seconds.
         """
-        return self._run(OPEN, partial(self._with_write_lock, action), patience)
+        return self._run(OPEN, self._with_write_lock, action, patience)
 
-    def _step(
-        self, how: Callable[[Step, fs.Ticket | None], Need], step: Step, patience: float = math.inf
-    ) -> Need:
+    def _step(self, how: _Attempt[Step, Need], step: Step, patience: float = math.inf) -> Need:
         """Take a step under the mutex, and then let other writers in."""
         self.store.current_view()
         step.extend(self._pace.work_for_others())
-        need = self._run(OPEN, partial(how, step), patience)
+        need = self._run(OPEN, how, step, patience)
         self._give_way(need)
         return need
 
@@ -388,53 +388,64 @@ class Writer:
         if self._callers.value() > 0 or need is Need.DISK:
             sleep(_GIVE_WAY_SECONDS)
 
-    def _run(self, state: State, attempt: _Attempt[_T], patience: float) -> _T:
+    def _run(self, state: State, attempt: _Attempt[_W, _T], work: _W, patience: float) -> _T:
+        """Call attempt(work, ticket) under the mutex, until the write lock does not stop it."""
         try:
-            result: _T = self._keep_trying(partial(self._under_mutex, state, attempt), patience)
+            try:
+                return self._under_mutex(state, attempt, work, None)
+            except _LockIsTaken:
+                pass
+            result: _T = self._keep_trying(
+                partial(self._under_mutex, state, attempt, work), patience
+            )
+            return result
         finally:
             self.emit_messages()
-        return result
 
-    def _keep_trying(self, attempt: _Attempt[_T], patience: float) -> _T:
-        """Repeat `attempt`, which takes the mutex, for as long as it finds the write lock taken."""
-        ticket: fs.Ticket | None = None
+    def _keep_trying(self, attempt: Callable[[fs.Ticket | None], _T], patience: float) -> _T:
+        """Queue for the write lock, and repeat `attempt` for as long as it finds the lock taken."""
+        ticket = self._coordinator.new_ticket()
+        if ticket is None:  # the database is not shared
+            return attempt(None)
         try:
             while True:
                 try:
                     return attempt(ticket)
                 except _LockIsTaken:
                     pass
-                if ticket is None:
-                    ticket = self._coordinator.new_ticket()
-                    continue
                 self._coordinator.check_wait()
                 if ticket.seconds_waited() > patience:
                     raise LockedError("another process is writing")
                 ticket.pause()
                 self.store.catch_up()  # now, to shorten the time for which the lock will be held
         finally:
-            if ticket is not None and ticket.is_in_queue():
+            if ticket.is_in_queue():
                 self._mutex.run(ticket.leave)
 
-    def _under_mutex(self, state: State, action: Callable[..., _T], *args: object) -> _T:
-        """Call `action` under the mutex. Raise ClosedError unless the store is in `state`."""
+    def _under_mutex(
+        self, state: State, attempt: _Attempt[_W, _T], work: _W, ticket: fs.Ticket | None
+    ) -> _T:
+        """Make one attempt. Raise ClosedError unless the store is in `state`."""
         self.store.check_state(state)  # after a fork, the mutex may be held for good
         self._callers.add(1)
         try:
-            result: _T = self._mutex.run(self._check_and_call, state, action, args)
+            result: _T = self._mutex.run(self._check_and_attempt, state, attempt, work, ticket)
         finally:
             self._callers.add(-1)
         return result
 
     # The rest run under the writer's mutex. Those with a `ticket` are attempts.
 
-    def _check_and_call(
-        self, state: State, action: Callable[..., _T], args: tuple[object, ...]
+    def _check_and_attempt(
+        self, state: State, attempt: _Attempt[_W, _T], work: _W, ticket: fs.Ticket | None
     ) -> _T:
         # This is a method because mypyc compiles a nested function into a reference cycle. The
         # cycle could keep an old View alive, and a table's file stays while a View lists it.
         self.store.check_state(state)
-        return action(*args)
+        return attempt(work, ticket)
+
+    def _without_write_lock(self, action: Callable[[], _T], ticket: fs.Ticket | None) -> _T:
+        return action()
 
     def _with_write_lock(self, action: Callable[[], _T], ticket: fs.Ticket | None) -> _T:
         try:

@@ -54,7 +54,10 @@ class SortedRun:
         self.gather_again_at: i64 = 0
 
     def note_lookup(self, is_found: bool) -> None:
-        self.found_in_a_row = self.found_in_a_row + 1 if is_found else 0
+        if is_found:
+            self.found_in_a_row += 1
+        else:
+            self.found_in_a_row = 0
 
     def put_off_gathering(self, until_limit: i64) -> None:
         self.gather_again_at = until_limit

@@ -190,3 +190,30 @@ def test_the_decoders_are_fuzzed_under_a_cap_too(tmp_path):
     flags = ["-q", "-p", "no:cacheprovider", f"--basetemp={tmp_path / 'inner'}"]
     result = python("-c", CAP + script, fuzz, *flags, text=True)
     assert (result.returncode, " passed" in result.stdout) == (0, True), result.stdout
+
+
+MANY_DATABASES = """
+import errno, os, resource, sys, minilsm
+from support import engine; engine.do_without_threads()
+resource.setrlimit(resource.RLIMIT_NOFILE, (200, 200))
+count = lambda: len(os.listdir("/proc/self/fd"))
+shared, before, dbs = sys.argv[2] == "True", count(), []
+try:
+    while True:  # shared databases come in pairs, so that each follows another's log
+        dbs.append(minilsm.open(f"{sys.argv[1]}/{len(dbs) >> shared}", shared=shared))
+except minilsm.StorageError as error:
+    assert error.errno == errno.EMFILE and "ulimit -n" in str(error)
+for db in dbs:
+    db["flushed"] = ""; db.flush(); db["logged"] = ""
+assert all(len(db) == 2 for db in dbs)
+dbs.pop().close()
+dbs.append(minilsm.open(f"{sys.argv[1]}/another", shared=shared))
+print(len(dbs), count() - before)
+"""
+
+
+@with_limits
+@pytest.mark.parametrize("shared", [False, True])
+def test_an_opening_is_refused_before_databases_exceed_the_budget(path, shared):
+    databases, descriptors = map(int, run_script(MANY_DATABASES, path, shared).split())
+    assert databases == (28 if shared else 46) and descriptors <= 150

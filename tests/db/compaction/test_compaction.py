@@ -241,3 +241,19 @@ def test_the_helper_takes_no_step_once_the_exit_has_dismissed_it(path, no_helper
         engine.prepare_for_exit(db)  # while the helper may be waiting for the mutex
         assert not engine.idle_step(db)
         assert engine.view(db).immutable is not None
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("batch", [1, 300])
+def test_merging_that_writes_do_counts_as_stalls_and_other_merging_does_not(
+    path, no_helper, shared, batch
+):
+    rng = random.Random(0)
+    with DB.open(path, shared=shared, write_buffer_size="256KiB") as db:
+        for _ in range(3000 // batch):
+            db.update((rng.randbytes(16), rng.randbytes(1000)) for _ in range(batch))
+        written = db.stats()
+        db.compact()
+        compacted = db.stats()
+    assert written.flushes > 5 and written.stall_seconds == written.compaction_seconds
+    assert compacted.compaction_seconds > compacted.stall_seconds

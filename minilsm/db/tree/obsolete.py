@@ -60,7 +60,7 @@ class Remover:
 class ObsoleteFiles:
     def __init__(self, store: Store, messages: Messages) -> None:
         self.needs_listing = True
-        self.logs: Final[set[int]] = set()  # the numbers of the logs that may be on the disk
+        self._logs: Final[set[int]] = set()  # the numbers of the logs that may be on the disk
         self._store: Final = store
         self._directory: Final = store.directory
         self._messages: Final = messages
@@ -69,6 +69,9 @@ class ObsoleteFiles:
         self._released: Final[list[weakref.ref[FileMeta]]] = []  # retired, and held by no reader
         self._removals: list[fs.BackgroundCall] = []
         self._remover: Final = Remover(messages)
+
+    def note_log(self, number: int) -> None:
+        self._logs.add(number)
 
     def request_listing(self) -> None:
         self.needs_listing = True
@@ -129,8 +132,8 @@ class ObsoleteFiles:
             if number is not None:
                 self._store.tables.evict(number)
                 paths.append(self._directory.find_table(number))
-        for number in sorted([it for it in self.logs if it < log_number]):
-            self.logs.remove(number)
+        for number in sorted([it for it in self._logs if it < log_number]):
+            self._logs.remove(number)
             paths.append(self._directory.log(number))
         return paths
 
@@ -146,7 +149,7 @@ class ObsoleteFiles:
                     continue
                 self._store.tables.evict(number)
             elif kind == filenames.LOG and number >= version.log_number:
-                self.logs.add(number)
+                self._logs.add(number)
                 continue
             elif kind == filenames.MANIFEST and number == versions.manifest_number:
                 continue

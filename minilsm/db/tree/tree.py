@@ -105,7 +105,7 @@ class Tree:
 
     def new_log_number(self) -> int:
         number = self.versions.new_file_number()
-        self.obsolete.logs.add(number)
+        self.obsolete.note_log(number)
         return number
 
     def sync_log(self, what: str) -> None:

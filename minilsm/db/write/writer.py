@@ -9,7 +9,7 @@ There are three ways of keeping others out, and they are taken in this order:
 
     a turn              a place in a queue of callers (turns.py). During an *exclusive* turn, such
                         as a transaction's, no other thread writes.
-    the writer's mutex  between threads. It guards the Tree, the Scheduler, the Pace and this class.
+    the writer's mutex  between threads. It guards the Tree, the Scheduler and the Pace.
     the write lock      between processes, in a shared database. It is taken by _write() and
                         _with_write_lock(), which also release it. An exclusive turn keeps it.
 

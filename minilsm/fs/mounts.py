@@ -14,7 +14,8 @@ from minilsm.fs.paths import raises_storage_error
 # Linux's names for network file systems. Those that show a host's folder in a virtual machine are
 # included, because there too another kernel can use the files.
 _NETWORK_KINDS = (
-    b"nfs nfs4 cifs smb3 9p afs ceph lustre gpfs beegfs gfs2 ocfs2 virtiofs vboxsf drvfs".split()
+    *b"nfs nfs4 cifs smb3 9p afs ceph lustre gpfs beegfs gfs2 ocfs2".split(),
+    *b"virtiofs vboxsf drvfs fakeowner prl_fs vmhgfs".split(),
 )
 _LOCAL_FUSE_KINDS = (b"fuse.fuse-overlayfs", b"fuse.gocryptfs", b"fuse.encfs")
 _MNT_LOCAL, _FLAGS_OFFSET = 0x1000, 64  # in macOS's struct statfs

@@ -39,6 +39,7 @@ __all__ = [
     "ExistsError",
     "Explanation",
     "LevelStats",
+    "LockHolder",
     "LockedError",
     "Namespace",
     "NotFoundError",
@@ -68,7 +69,7 @@ if TYPE_CHECKING:
     from minilsm.db.api.cursors import Cursor, RangeIterator
     from minilsm.db.api.namespace import Namespace
     from minilsm.db.api.snapshot import Snapshot
-    from minilsm.db.api.stats import LevelStats, Stats, TableStats
+    from minilsm.db.api.stats import LevelStats, LockHolder, Stats, TableStats
     from minilsm.db.api.transaction import Transaction
     from minilsm.db.api.write_batch import WriteBatch
     from minilsm.db.arguments import MAX_BATCH_SIZE, MAX_KEY_SIZE, MAX_VALUE_SIZE
@@ -101,7 +102,7 @@ else:
             "db.rescue.repair": "repair",
             "db.rescue.salvage": "Report",
             "db.api.snapshot": "Snapshot",
-            "db.api.stats": "LevelStats Stats TableStats",
+            "db.api.stats": "LevelStats LockHolder Stats TableStats",
             "db.rescue.verify": "verify",
             "db.api.write_batch": "WriteBatch",
             "base.keys": "Comparator",

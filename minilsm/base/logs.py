@@ -6,6 +6,8 @@ import sys
 from contextlib import suppress
 from typing import Final
 
+from minilsm.base.waiting import is_outside_host
+
 # The levels of `logging`.
 INFO: Final = 20
 WARNING: Final = 30
@@ -13,8 +15,11 @@ ERROR: Final = 40
 
 
 def log_message(level: int, message: str) -> None:
-    """Until a program imports `logging` it has no handlers, so this does as `logging` would."""
-    if "logging" in sys.modules:
+    """Until a program imports `logging` it has no handlers, so this does as `logging` would.
+
+    It also does so in a thread that may not take the locks of `logging`.
+    """
+    if "logging" in sys.modules and not is_outside_host():
         import logging
 
         logging.getLogger("minilsm").log(level, "%s", message)

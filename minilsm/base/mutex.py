@@ -22,7 +22,7 @@ from librt.threading import Lock
 from mypy_extensions import mypyc_attr
 
 from minilsm.base.registry import Registry
-from minilsm.base.waiting import thread_id
+from minilsm.base.waiting import caller, thread_id
 from minilsm.errors import ClosedError, Error
 
 _T = TypeVar("_T")
@@ -53,7 +53,7 @@ class Section:
             raise AbandonedError("a fork or the program's exit stopped a thread that was using it")
         return thread_id()
 
-    def has(self, thread: int) -> bool:
+    def has_caller(self) -> bool:
         raise NotImplementedError
 
     def on_other_threads_gone(self) -> None:
@@ -85,8 +85,8 @@ class Mutex(Section):
             raise Error("a signal handler or a callback called in the middle of another call")
         return thread
 
-    def has(self, thread: int) -> bool:
-        return self.holder == thread
+    def has_caller(self) -> bool:
+        return self.holder == thread_id()
 
     def on_other_threads_gone(self) -> None:
         if self.holder == 0:  # a stopped thread may have just taken the lock, but changed nothing
@@ -97,31 +97,31 @@ class Mutex(Section):
 
 @final
 class CallbackSection(Section):
-    """Calls into a user's code, whose locks we cannot see. It admits any number of threads."""
+    """Code whose locks we cannot see, such as a user's. It admits any number of callers."""
 
     def __init__(self) -> None:
-        self._threads: Final[list[int]] = []
+        self._callers: Final[list[int]] = []
         super().__init__()
 
     def run(self, action: Callable[..., _T], *args: Any) -> _T:
-        thread = self.enter()
+        self.enter()
+        own = caller()
         try:
-            self._threads.append(thread)
+            self._callers.append(own)
             return action(*args)
         finally:
-            self._threads.remove(thread)
+            self._callers.remove(own)
 
-    def has(self, thread: int) -> bool:
-        return not self._abandoned and thread in self._threads
+    def has_caller(self) -> bool:
+        return bool(self._callers) and not self._abandoned and caller() in self._callers
 
     def on_other_threads_gone(self) -> None:
-        self._abandoned |= self._threads.count(thread_id()) < len(self._threads)
+        self._abandoned |= self._callers.count(caller()) < len(self._callers)
 
 
 def inside_any_section() -> bool:
-    """Whether this thread is inside a Section, as a signal handler or a callback may be."""
-    thread = thread_id()
-    return any(section.has(thread) for section in _sections.alive())
+    """Whether the caller is inside a Section, as a signal handler or a callback may be."""
+    return any(section.has_caller() for section in _sections.alive())
 
 
 def _after_fork() -> None:

@@ -1,33 +1,92 @@
 """How the engine waits: sleeps, threads, signals between them, and who the caller is.
 
 No other module of the engine imports `threading` or `_thread`, or calls time.sleep. Mutual
-exclusion is in mutex.py. No caller waits for a transaction or for another process's write while it
-holds a Mutex: it releases the mutex, waits here, and tries again.
+exclusion is in mutex.py. There are two ways to wait, which differ only if a *host* such as gevent
+or eventlet has patched Python to run greenlets in place of threads:
+
+    under a Mutex     block(), Signal.block(), pause()     these stop the whole thread
+    outside one       sleep(), Signal.wait()               these let the other greenlets run
+
+A greenlet that yielded under a Mutex would leave the next one to block their thread for ever. And a
+greenlet that blocked while it waits for a transaction would keep that transaction from ending.
+
+The host's functions are looked up at each call, so the host may patch them at any time. The others
+come from copies of the built-in modules, which no host knows of. The engine's own threads are
+always real ones.
 """
 
 from __future__ import annotations
 
 import _thread
+import os
+import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Final, final
+from importlib.machinery import BuiltinImporter, ModuleSpec
+from typing import Any, Final, final
 
 _PAUSE_INTERVAL: Final = 0.008
 _IDLE_GAP: Final = 0.1  # a pause this overdue is skipped: the caller has only just begun its work
+_ENDING_SECONDS: Final = 0.0002  # between checks whether a thread has ended
 
-# Identifies the holder of a lock.
-thread_id: Final[Callable[[], int]] = _thread.get_ident
+
+def _unpatched(name: str) -> Any:
+    module = BuiltinImporter.create_module(ModuleSpec(name, None))
+    assert module is not None
+    BuiltinImporter.exec_module(module)
+    return module
+
+
+_real_threads: Final = _unpatched("_thread")
+
+# Identifies the real thread, which is what holds a lock.
+thread_id: Final[Callable[[], int]] = _real_threads.get_ident
+block: Final[Callable[[float], object]] = _unpatched("time").sleep
+
+_own_threads: Final[dict[object, int]] = {}  # the thread_id() of each, or 0 while it is starting
+_ended_threads: Final[deque[int]] = deque(maxlen=64)  # the operating system's ids
 
 
 def caller() -> int:
-    """Identify the code that is calling, which may own a turn to write or a debt of merging."""
-    return thread_id()
+    """Identify the thread or the greenlet that is calling, which may own a turn or a debt."""
+    return _thread.get_ident()
+
+
+def is_main_caller() -> bool:
+    return caller() == threading.main_thread().ident
+
+
+def is_in_event_loop() -> bool:
+    """Whether the caller runs in an asyncio loop, whose other tasks stop while it waits."""
+    asyncio = sys.modules.get("asyncio")
+    if asyncio is not None:
+        with suppress(RuntimeError, AttributeError):  # the latter while asyncio is being imported
+            return asyncio.get_running_loop() is not None
+    return False
+
+
+def is_outside_host() -> bool:
+    """Whether this is a thread of the engine's own in a patched program.
+
+    Such a thread must not touch the program's locks, which may work only among its greenlets.
+    """
+    return caller() != thread_id() and thread_id() in list(_own_threads.values())
+
+
+def _may_yield() -> bool:
+    return caller() != thread_id() and not is_outside_host()
 
 
 def sleep(seconds: float) -> None:
-    time.sleep(seconds)
+    if _may_yield():
+        # A signal handler may run in the host's scheduler, where a sleep raises one of these.
+        with suppress(AssertionError, RuntimeError):
+            time.sleep(seconds)
+            return
+    block(seconds)
 
 
 @final
@@ -50,7 +109,7 @@ def pause() -> None:
     now = time.monotonic()
     if now >= _clock.due:
         if now < _clock.due + _IDLE_GAP:
-            sleep(1e-6)
+            block(1e-6)
         _clock.due = time.monotonic() + _PAUSE_INTERVAL
 
 
@@ -60,61 +119,92 @@ class Signal:
 
     def __init__(self) -> None:
         self.is_set = False
-        self._held_until_set: Final = _thread.allocate_lock()
-        self._held_until_set.acquire()
+        self._sleepers: Final[list[Any]] = []  # a lock for each, which set() releases
 
     def set(self) -> None:
+        self.is_set = True
+        while self._sleepers:
+            with suppress(IndexError):  # the sleeper has just given up
+                self._sleepers.pop().release()
+
+    def block(self, seconds: float = -1) -> bool:
+        """Wait, by default without a limit. Return whether the signal is set."""
+        return self._wait_on(_real_threads, seconds)
+
+    def wait(self, seconds: float) -> bool:
+        return self._wait_on(_thread if _may_yield() else _real_threads, seconds)
+
+    def _wait_on(self, threads: Any, seconds: float) -> bool:
         if not self.is_set:
-            self.is_set = True
-            self._held_until_set.release()
-
-    def wait(self) -> None:
-        if not self.is_set:
-            with self._held_until_set:
-                pass
-
-    def wait_at_most(self, seconds: float) -> bool:
-        """Return whether the signal is set. set() wakes only one caller of this method."""
-        return self.is_set or self._held_until_set.acquire(timeout=seconds)
+            lock = threads.allocate_lock()
+            lock.acquire()
+            self._sleepers.append(lock)
+            if self.is_set or not lock.acquire(True, seconds):
+                with suppress(ValueError):  # set() has taken the lock off the list
+                    self._sleepers.remove(lock)
+        return self.is_set
 
 
-def new_gate() -> _thread.RLock:
+def new_gate() -> Any:
     """Return a reentrant lock for others to wait on. Unlike a Mutex, it guards no state."""
-    return _thread.RLock()
+    return _real_threads.RLock()
 
 
-def start_bare_thread(action: Callable[[], object]) -> bool:
-    """Start a daemon thread without taking any lock, as a finalizer must. False if that failed.
+def start_thread(action: Callable[[], object]) -> Signal | None:
+    """Start a real daemon thread, and return the signal of its end. None if that failed.
 
-    Any process can run out of threads, and Python 3.12.0 to 3.12.2 start none once the main thread
-    has ended.
+    This takes no lock, so a finalizer may call it. Any process can run out of threads, and Python
+    3.12.0 to 3.12.2 start none once the main thread has ended.
     """
+    ended = Signal()
     try:
+        _own_threads[ended] = 0
+        _real_threads.start_new_thread(_run_own_thread, (action, ended))
+    except BaseException as error:
+        _own_threads.pop(ended, None)
+        if isinstance(error, RuntimeError):
+            return None
+        raise
+    return ended
+
+
+def _run_own_thread(action: Callable[[], object], ended: Signal) -> None:
+    try:
+        _own_threads[ended] = thread_id()
+        action()
+    finally:
+        if sys.platform == "linux":
+            _ended_threads.append(_real_threads.get_native_id())
+        _own_threads.pop(ended, None)
+        ended.set()
+
+
+def delay_exit_until(signal: Signal) -> None:
+    """Unlike an exit handler, this also works in a child of multiprocessing, but not in a host."""
+    if caller() == thread_id():
+        with suppress(RuntimeError):
+            threading.Thread(target=signal.block, name="minilsm closer", daemon=False).start()
+
+
+def start_in_host(action: Callable[[], object]) -> None:
+    """Run `action` beside the caller, in a greenlet if that is what the program uses."""
+    with suppress(RuntimeError):
         _thread.start_new_thread(action, ())
-    except RuntimeError:
-        return False
-    return True
 
 
-@final
-class NamedThread:
-    """A thread that debuggers list. The program's exit waits for it, unless it is a daemon."""
+def await_own_threads(seconds: float) -> None:
+    """Wait until the operating system no longer counts the engine's threads, or `seconds` pass."""
+    deadline = time.monotonic() + seconds
+    while set(_own_threads.copy().values()) - {thread_id()} and time.monotonic() < deadline:
+        block(_ENDING_SECONDS)
+    if sys.platform != "linux":  # where nothing shows when a thread has left the interpreter
+        block(10 * _ENDING_SECONDS)
+    while _ended_threads:
+        with suppress(IndexError):  # another thread is forking too
+            path = f"/proc/self/task/{_ended_threads.pop()}"
+            while os.path.exists(path) and time.monotonic() < deadline:
+                block(_ENDING_SECONDS)
 
-    def __init__(self, name: str, is_daemon: bool) -> None:
-        self._name: Final = name
-        self._is_daemon: Final = is_daemon
-        self._thread: threading.Thread | None = None
 
-    def start(self, action: Callable[[], object]) -> bool:
-        """Return False if no thread can be started."""
-        self._thread = threading.Thread(target=action, name=self._name, daemon=self._is_daemon)
-        try:
-            self._thread.start()
-        except RuntimeError:
-            return False
-        return True
-
-    def join(self, seconds: float) -> None:
-        if self._thread is not None:
-            with suppress(RuntimeError):  # it never started, or is the calling thread
-                self._thread.join(seconds)
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_own_threads.clear)

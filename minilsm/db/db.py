@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from abc import ABCMeta
 from collections.abc import Callable, MutableMapping
@@ -23,7 +24,9 @@ from minilsm.db.lifecycle.refresh import Refresher
 from minilsm.db.options import OpenOptions, Options
 from minilsm.db.read.store import FORKED_SHARER, OPEN, Store
 from minilsm.db.read.view import View
+from minilsm.db.sharing.holder import lock_holder
 from minilsm.db.sharing.joining import join
+from minilsm.db.write.turns import Wait, in_line
 from minilsm.table.lookup import Lookup
 
 # These are imported by the methods that use them, to keep a short program's start quick.
@@ -70,6 +73,8 @@ class DB(Writable):
             read_only=False             take no lock, change nothing; see refresh()
             shared=False                True lets any number of processes read and write
             lock_timeout=0              seconds to wait for another writer to close
+            write_timeout=None          seconds that a write waits for another's transaction,
+                                        before it raises LockedError; None is no limit
             write_buffer_size=4 MiB     of the memtable
             max_file_size               of a table; unless it is given, it grows with the
                                         database from 2 MiB to 128 MiB
@@ -211,7 +216,10 @@ class DB(Writable):
         """Return the sizes of the levels, and counters for the caches, filters and compaction."""
         from minilsm.db.api.stats import collect_stats
 
-        return collect_stats(self._own_store(), self._writer)
+        store = self._own_store()
+        may_be_shared = self._writer is None or store.options.shared
+        holder = lock_holder(store.directory.shared) if may_be_shared else None
+        return collect_stats(store, self._writer, holder)
 
     def explain(self, key: Data, *, fill_cache: Flag = True) -> Explanation:
         """Look `key` up as get() does, and return each step that the lookup took."""
@@ -292,7 +300,7 @@ class DB(Writable):
         """In a forked child, replace the parent's shared opening with one of the child's own."""
         lifecycle = self._lifecycle
         if lifecycle is not None and self._store.state is FORKED_SHARER:
-            lifecycle.rejoining.run(self._reopen_in_place)
+            in_line(lifecycle.rejoining, self._reopen_in_place, Wait(math.inf), None)
 
     def _reopen_in_place(self) -> None:
         if self._store.state is FORKED_SHARER:  # or else another thread was quicker

@@ -98,6 +98,15 @@ class Directory:
         """Whether the lock was released, or the database was removed or replaced."""
         return self.held is not None and self.held.is_lost()
 
+    def is_gone(self) -> bool:
+        """Whether the directory, or all that is in it, has been removed."""
+        return not (fs.exists(self.lock) or fs.exists(self.current))
+
+    def note_missing_log(self) -> None:
+        """If LOCK is missing too, the files were removed or replaced within the directory."""
+        if self.held is not None and not fs.exists(self.lock):
+            self.held.give_up()
+
     def check_held(self) -> None:
         """Raise if the database was removed or replaced since the writer locked it."""
         if self.held is not None:
@@ -153,7 +162,10 @@ class Directory:
         """Durably link or copy files into lost/, overwriting nothing. Return their new paths."""
         if not paths:
             return []
+        is_new = not fs.exists(self.lost)
         fs.make_dir(self.lost)
+        if is_new:
+            fs.imitate_parent(self.lost)
         kept = []
         for path in paths:
             first_choice = target = os.path.join(self.lost, os.path.basename(path))

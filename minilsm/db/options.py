@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
@@ -23,6 +24,8 @@ _UNITS |= {"k": _KIB, "kib": _KIB, "m": _MIB, "mib": _MIB, "g": _GIB, "gib": _GI
 _RESERVED_FILES = 10  # for the log, the MANIFEST, the lock and the tables being written
 _MIN_OPEN_FILES = 16
 _ROW_BYTES_PER_SHARD = 1 << 17
+_SHORTEST_TIMEOUT = 0.1  # an ordinary write or commit may hold the lock for nearly that long
+_CHECK_SECONDS = 0.25  # between a writer's checks that the database is still at its path
 DEFAULT_CACHE_SIZE = 8 * _MIB
 
 # Without max_file_size, a new table is this fraction of the database, within these sizes.
@@ -48,6 +51,7 @@ class OpenOptions(TypedDict, total=False):
     read_only: bool
     shared: bool
     lock_timeout: float
+    write_timeout: float | None
     write_buffer_size: int | str
     block_cache_size: int | str
     block_cache: Cache | None
@@ -94,6 +98,11 @@ class Options:
         self.lock_timeout: float = self._typed("lock_timeout", 0.0, (int, float), "a number")
         if not self.lock_timeout >= 0:
             raise ValueError("lock_timeout must not be negative")
+        timeout = self._typed("write_timeout", None, (int, float), "a number or None")
+        if timeout is not None and not timeout >= 0:
+            raise ValueError("write_timeout must not be negative")
+        self.write_timeout = math.inf if timeout is None else max(float(timeout), _SHORTEST_TIMEOUT)
+        self.check_interval = _CHECK_SECONDS
         self.write_buffer_size = self._size("write_buffer_size", 4 * _MIB, _KIB, _GIB)
         self.manifest_slack = self.write_buffer_size // 16  # bytes of edits before a new MANIFEST
         self.block_cache_size = self._size("block_cache_size", DEFAULT_CACHE_SIZE, 0, MAX_CAPACITY)

@@ -4,14 +4,20 @@ Every I/O error is raised as a StorageError. Nothing is buffered in the process:
 returned, the data survives a crash of the process, and once sync() has returned, a power cut.
 A new, renamed or linked name is durable only after sync_dir().
 
-Every system call goes through the name `os` in one of these modules, or through sharing_windows.
-Tests replace those to inject faults.
+Every system call that can fail a caller goes through the name `os` in one of these modules, or
+through sharing_windows. Tests replace those to inject faults.
 """
 
 from minilsm.fs.background_call import BackgroundCall, in_background, stop_using_threads
 from minilsm.fs.descriptors import Pool, descriptor_budget
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, are_alike, read_file, write_file
-from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket, lock_in_turn
+from minilsm.fs.locking.byte_locks import (
+    QUEUE_BYTES,
+    ByteLocks,
+    Ticket,
+    is_exclusive_lock_held,
+    lock_in_turn,
+)
 from minilsm.fs.locking.lock_file import QUEUE_ENDING, FileLock, take_lock
 from minilsm.fs.mapped_log import open_log
 from minilsm.fs.mapped_table import MappedFile
@@ -34,6 +40,7 @@ from minilsm.fs.paths import (
     stamps,
     sync_dir,
 )
+from minilsm.fs.permissions import imitate_parent, may_write
 from minilsm.fs.shared_files import JoinedFile, map_words
 
 __all__ = [
@@ -55,8 +62,10 @@ __all__ = [
     "descriptor_budget",
     "exists",
     "file_size",
+    "imitate_parent",
     "in_background",
     "is_dir",
+    "is_exclusive_lock_held",
     "is_file",
     "is_on_network",
     "link_or_copy",
@@ -64,6 +73,7 @@ __all__ = [
     "lock_in_turn",
     "make_dir",
     "map_words",
+    "may_write",
     "open_log",
     "read_file",
     "real_path",

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Protocol
 
 from minilsm.base.mutex import AbandonedError
-from minilsm.base.waiting import Signal, start_bare_thread
+from minilsm.base.waiting import start_thread
 
 
 class BackgroundCall(Protocol):
@@ -23,17 +23,18 @@ class _ThreadCall:
 
     def __init__(self, action: Callable[[], object]) -> None:
         self._error: BaseException | None = None
-        self._done = Signal()
-        if not (_may_start_threads and start_bare_thread(partial(self._run, action))):
+        self._ended = start_thread(partial(self._run, action)) if _may_start_threads else None
+        if self._ended is None:
             self._run(action)
 
     def is_done(self) -> bool:
-        return self._done.is_set
+        return self._ended is None or self._ended.is_set
 
     def wait(self) -> None:
-        if not self._done.is_set and sys.is_finalizing():
-            raise AbandonedError("the program's exit stopped a thread that was using the disk")
-        self._done.wait()
+        if self._ended is not None and not self._ended.is_set:
+            if sys.is_finalizing():
+                raise AbandonedError("the program's exit stopped a thread that was using the disk")
+            self._ended.block()
         error, self._error = self._error, None
         if error is not None:
             raise error
@@ -43,8 +44,6 @@ class _ThreadCall:
             action()
         except BaseException as error:
             self._error = error
-        finally:
-            self._done.set()
 
 
 # Tests replace the runner with one that makes the calls late, and in a repeatable order.

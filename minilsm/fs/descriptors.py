@@ -33,6 +33,9 @@ else:
 
 _T = TypeVar("_T")
 
+# gevent replaces os.close with a function that may switch to another greenlet.
+_close: Callable[[int], None] = sys.modules[os.name].close
+
 # One entry for each open descriptor. An entry holds weak references to the descriptor's owner,
 # whose callbacks close the descriptor and remove the entry.
 _open: dict[object, list[weakref.ref[Any]]] = {}
@@ -126,9 +129,11 @@ class Descriptor:
     may do anything, except that they may not remove a file named CURRENT.
     """
 
-    def __init__(self, path: str, flags: int, sharing: int | None = None) -> None:
+    def __init__(
+        self, path: str, flags: int, sharing: int | None = None, mode: int = 0o666
+    ) -> None:
         opened: list[int] = []
-        self._closing: Iterator[None] = map(os.close, opened)
+        self._closing: Iterator[None] = map(_close, opened)
         if sys.platform == "win32":  # a handle comes first, and is closed if no descriptor took it
             handles: list[int] = []
             self._closing = islice(chain(self._closing, map(CloseHandle, handles)), 1)
@@ -139,7 +144,7 @@ class Descriptor:
             if sys.platform == "win32":
                 with_room(lambda: sharing_windows.open_into(opened, handles, path, flags, sharing))
             else:
-                with_room(lambda: opened.extend(map(os.open, [path], [flags], [0o666])))
+                with_room(lambda: opened.extend(map(os.open, [path], [flags], [mode])))
         except OSError as error:
             self.close()
             raise as_storage_error(error, path) from None

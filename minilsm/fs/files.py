@@ -13,6 +13,7 @@ from minilsm.base.counter import Counter
 from minilsm.base.mutex import Mutex
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import Descriptor, Pool, all_files_pool, as_storage_error, note_shed
+from minilsm.fs.permissions import open_or_create
 
 if sys.platform == "win32":
     from minilsm.fs.errors_windows import explained_read
@@ -260,7 +261,7 @@ class WriteFile:
 
     def __init__(self, path: str, keep: int = 0) -> None:
         self.path = path
-        self._descriptor = Descriptor(path, os.O_RDWR | os.O_CREAT | (0 if keep else os.O_TRUNC))
+        self._descriptor = open_or_create(path, os.O_RDWR | (0 if keep else os.O_TRUNC))
         if keep:
             try:
                 self._cut(keep)
@@ -300,6 +301,15 @@ class WriteFile:
 
     def sync(self, what: str) -> None:
         sync_descriptor(self._descriptor.fd, self.path, what)
+
+    def is_removed(self) -> bool:
+        """Whether the path no longer leads to the open file."""
+        try:
+            return os.stat(self.path).st_ino != os.fstat(self._descriptor.fd).st_ino
+        except (FileNotFoundError, NotADirectoryError):
+            return True
+        except OSError as error:
+            raise as_storage_error(error, self.path) from None
 
     def close(self) -> None:
         self._descriptor.close()

@@ -27,7 +27,7 @@ from ctypes.wintypes import DWORD, HANDLE, LPCWSTR, LPVOID
 from functools import partial
 from itertools import starmap
 
-from minilsm.base.waiting import sleep
+from minilsm.base.waiting import block
 from minilsm.fs.errors_windows import ACCESS_DENIED, DELETE_PENDING, SHARING_VIOLATION, explained
 
 READ, WRITE, DELETE = 0x8000_0000, 0x4000_0000, 0x1_0000  # what a handle may do
@@ -87,7 +87,7 @@ def _patiently(call: Callable[[], object], wait: bool = True) -> None:
             is_transient = error.winerror in (ACCESS_DENIED, SHARING_VIOLATION, DELETE_PENDING)
             if not is_transient or time.monotonic() >= deadline:
                 raise explained(error) from None
-        sleep(pause)
+        block(pause)
         pause = min(pause * 1.5, 0.02)
 
 

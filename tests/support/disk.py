@@ -36,6 +36,7 @@ def replace_os(monkeypatch, stand_in):
         "shared_files",
     ):
         monkeypatch.setattr(f"minilsm.fs.{name}.os", stand_in)
+    monkeypatch.setattr("minilsm.fs.descriptors._close", stand_in.close)
     if sys.platform == "win32" and isinstance(stand_in, Disk):
         monkeypatch.setattr("minilsm.fs.sharing_windows.os", stand_in)
         monkeypatch.setattr("minilsm.fs.sharing_windows.open_into", stand_in.open_on_windows)

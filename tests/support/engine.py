@@ -1,8 +1,11 @@
 """The only module of the tests that reaches into an open database's private parts."""
 
 import itertools
+import math
 import threading
 
+from minilsm.base import waiting
+from minilsm.db import options
 from minilsm.db.lifecycle.closing import close_writer
 from minilsm.db.lifecycle.helper import Helper
 from minilsm.fs import background_call
@@ -57,6 +60,7 @@ class LateRunner:
 def do_without_threads(assign=setattr):
     """Start no helper thread, and make background calls late. Return the LateRunner."""
     assign(Helper, "start", lambda self: None)
+    assign(options, "_CHECK_SECONDS", math.inf)  # the clock would decide when that check comes
     assign(background_call, "runner", runner := LateRunner())
     return runner
 
@@ -107,7 +111,10 @@ def stop_helper(db):
 
 def idle_step(db):
     """Take a step as the helper thread would. Return whether there may be more to do."""
-    return db._writer.step_while_idle(db._lifecycle._helper._dismissal)
+    dismissal = waiting.Signal()
+    if db._lifecycle._helper._is_stopped:
+        dismissal.set()
+    return db._writer.step_while_idle(dismissal)
 
 
 def finish_idle_work(db, between_steps=lambda: None):

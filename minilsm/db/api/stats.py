@@ -34,6 +34,14 @@ class LevelStats:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LockHolder:
+    """The process that holds a shared database's write lock, and for how long it has held it."""
+
+    pid: int
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Stats:
     """Sizes now, and counts since the database was opened.
 
@@ -58,6 +66,7 @@ class Stats:
     row_cache: CacheStats | None = None
     # With cache_curves=True: "block" and "row", each with (capacity, predicted hit ratio).
     curves: dict[str, list[tuple[int, float]]] | None = field(default=None, hash=False)
+    lock_holder: LockHolder | None = None
 
 
 def _level_stats(level: int, files: list[FileMeta]) -> LevelStats:
@@ -68,13 +77,14 @@ def _level_stats(level: int, files: list[FileMeta]) -> LevelStats:
     return LevelStats(level=level, files=len(files), bytes=total_size(files), tables=tables)
 
 
-def collect_stats(store: Store, writer: Writer | None) -> Stats:
+def collect_stats(store: Store, writer: Writer | None, holder: tuple[int, float] | None) -> Stats:
     view = store.current_view()
     context = view.tables.context
     work = writer.tree if writer else None
     flushed, compacted = (work.flushed_bytes, work.compacted_bytes) if work else (0, 0)
     rows, block_curve, row_curve = view.tables.rows, context.curve, view.tables.row_curve
     return Stats(
+        lock_holder=LockHolder(pid=holder[0], seconds=holder[1]) if holder else None,
         row_cache=rows.cache.stats() if rows else None,
         curves={"block": block_curve.points(), "row": row_curve.points()}
         if block_curve and row_curve
@@ -116,4 +126,4 @@ def approximate_size(start: bytes | None, stop: bytes | None, view: View) -> int
     return total
 
 
-publish(Stats, LevelStats, TableStats)
+publish(Stats, LevelStats, LockHolder, TableStats)

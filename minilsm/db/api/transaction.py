@@ -116,9 +116,11 @@ class Transaction(Readable):
         state = _OpenState(self._owner, self._writer, self._sync)
         try:
             self._writer.begin(state.turn)
+            state.turn.hand_out()
             self._open = state
         except BaseException:
             state.turn.queue.pop(state.turn, None)
+            state.turn.wake_next()
             raise
         return self
 
@@ -138,10 +140,12 @@ class Transaction(Readable):
         raise refuse_copy("a transaction")
 
     def _require_open(self) -> _OpenState:
-        if self._open is None:
+        state = self._open
+        if state is None:
             raise ClosedError("a transaction works only inside `with db.transaction() as tx:`")
         self._writer.store.current_view()  # raises if the database is closed
-        return self._open
+        state.turn.note_use()
+        return state
 
     def _view(self) -> View:
         return self._store.current_view().overlaid_with(self._require_open().written)

@@ -22,6 +22,9 @@ from minilsm.errors import ClosedError, LockedError, StorageError
 def close_writer(writer: Writer, settle: bool) -> None:
     try:
         writer.leave()
+        directory = writer.store.directory
+        if directory.is_gone() or (directory.is_lost() and not (settle and writer.has_written)):
+            return  # only writes that another database has displaced are worth an error
         if not settle:
             if not writer.tree.coordinator.is_shared:  # a sharer leaves this to the next writer
                 writer.while_closing(writer.scheduler.replace_broken_log)

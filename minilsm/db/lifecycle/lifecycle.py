@@ -14,21 +14,24 @@ from functools import partial
 
 from minilsm import fs
 from minilsm.base.logs import ERROR, log_message
-from minilsm.base.mutex import AbandonedError, CallbackSection, Mutex, inside_any_section
+from minilsm.base.mutex import AbandonedError, CallbackSection, inside_any_section
 from minilsm.base.registry import Registry
-from minilsm.base.waiting import NamedThread, Signal, start_bare_thread
+from minilsm.base.waiting import Signal, await_own_threads, delay_exit_until, start_thread
 from minilsm.db.lifecycle.closing import close_writer
 from minilsm.db.lifecycle.helper import Helper
-from minilsm.db.read.store import Store
+from minilsm.db.read.store import OPEN, Store
+from minilsm.db.write.turns import Queue
 from minilsm.db.write.writer import Writer
 from minilsm.errors import Error
 
 _WAIT_SECONDS = 2.0
+_FORK_SECONDS = 1.0  # the longest that a fork waits for our threads to end
 
 _lifecycles: Registry[Lifecycle] = Registry()
 # Databases that are still to be closed because no thread could be started to close them, each with
 # whether to settle.
 _deferred_closes: dict[Lifecycle, bool] = {}
+_closers: list[Signal] = []  # the ends of the threads to which close() has left its work
 
 
 class Lifecycle:
@@ -38,13 +41,13 @@ class Lifecycle:
         self._store = store
         self._writer = writer
         self._helper = Helper(store, writer) if writer or store.follower else None
-        self.rejoining = Mutex()  # held while a forked child opens a shared database anew
+        self.rejoining: Queue = {}  # a forked child's callers, the first of which opens it anew
         self._closing = CallbackSection()
         self._close_has_returned = False  # if so, the finalizer has nothing to do
         _lifecycles.add(self)
 
     def start(self) -> None:
-        if self._helper:
+        if self._helper and self._store.state is OPEN:
             self._helper.start()
 
     def close(self) -> None:
@@ -52,9 +55,11 @@ class Lifecycle:
         if self._store.is_inherited():
             return
         if inside_any_section():  # we interrupted another call, which must end first
-            closer = NamedThread("minilsm closer", is_daemon=False)
-            if not closer.start(partial(self._shut_down_quietly, True)):
+            if (ended := start_thread(partial(self._shut_down_quietly, True))) is None:
                 _deferred_closes[self] = True
+            else:
+                _closers[:] = [*(it for it in _closers if not it.is_set), ended]
+                delay_exit_until(ended)
             self._close_has_returned = True
         else:
             run_deferred_closes()
@@ -71,19 +76,11 @@ class Lifecycle:
         if self._close_has_returned or self._store.is_inherited() or is_finalizing():
             return
         self._store.begin_closing()
-        done = Signal()
-
-        def shut_down() -> None:
-            try:
-                self._shut_down_quietly(settle=False)
-            finally:
-                done.set()
-
         # This thread may also be inside a cache of the user's, whose locks we cannot see.
         options = self._store.options
         has_cache = options.block_cache is not None or options.row_cache is not None
-        if start_bare_thread(shut_down):
-            done.wait_at_most(_WAIT_SECONDS)
+        if (ended := start_thread(partial(self._shut_down_quietly, False))) is not None:
+            ended.block(_WAIT_SECONDS)
         elif has_cache or inside_any_section():
             _deferred_closes[self] = False
         else:
@@ -115,9 +112,13 @@ class Lifecycle:
                 with suppress(Error):  # zeros at the end of a log are valid
                     self._writer.prepare_for_exit()
 
+    def before_fork(self) -> None:
+        if self._helper and not self._store.is_inherited():
+            self._helper.suspend()
+
     def after_fork(self) -> None:
         _deferred_closes.pop(self, None)
-        self.rejoining = Mutex()
+        self.rejoining = {}
         self._store.after_fork()
 
 
@@ -134,8 +135,29 @@ def _for_all(method: Callable[[Lifecycle], None]) -> None:
         method(lifecycle)
 
 
+def _finish_closes() -> None:
+    run_deferred_closes()
+    while _closers:
+        _closers.pop().block()
+
+
+def _before_fork() -> None:
+    _for_all(Lifecycle.before_fork)
+    await_own_threads(_FORK_SECONDS)
+
+
+def _after_fork_in_child() -> None:
+    _closers.clear()
+    _for_all(Lifecycle.after_fork)
+
+
+# The last to be registered runs first.
 atexit.register(_for_all, Lifecycle.before_exit)
-atexit.register(run_deferred_closes)
-atexit.register(fs.stop_using_threads)  # the last to be registered runs first
+atexit.register(_finish_closes)
+atexit.register(fs.stop_using_threads)
 if sys.platform != "win32":
-    os.register_at_fork(after_in_child=lambda: _for_all(Lifecycle.after_fork))
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=partial(_for_all, Lifecycle.start),
+        after_in_child=_after_fork_in_child,
+    )

@@ -64,7 +64,7 @@ def open_for_writing(
     on_failure.callback(store.release_all)
     tree = Tree(store, Coordinator())
     on_failure.callback(tree.close_files)
-    store.show(resume(tree, recovered))
+    store.show(resume(tree, recovered, recovery.lacked_lock_file))
     tree.remove_obsolete_files(False)
     tree.messages.emit()
     writer = Writer(tree, lock)

@@ -244,10 +244,13 @@ class Recovery:
         self.directory: Final = directory
         self.options: Final = options
         self._dry_run: tuple[object, Recovered] | None = None  # with the fingerprint before it
+        # If so, a writer whose LOCK was removed may still be appending to the log.
+        self.lacked_lock_file = False
 
     def try_out(self) -> None:
         """Raise what for_writing() would, without needing a lock."""
         had_lock_file, before = fs.exists(self.directory.lock), self._fingerprint()
+        self.lacked_lock_file = self.lacked_lock_file or not had_lock_file
         recovered = self.for_writing()
         # A writer that came meanwhile may fill its mapped log without changing the fingerprint.
         if had_lock_file or not fs.exists(self.directory.lock):
@@ -273,8 +276,8 @@ class Recovery:
         check_indexeddb_keys(directory, options, recovered.version, recovered.replay.memtable)
         return recovered
 
-    def forget_dry_run(self) -> None:
-        self._dry_run = None
+    def end_opening(self) -> None:
+        self._dry_run, self.lacked_lock_file = None, False
 
     def _take_dry_run(self) -> Recovered | None:
         dry_run, self._dry_run = self._dry_run, None

@@ -29,10 +29,13 @@ from minilsm.db.version.note import Note
 _SHORT_LOG_BYTES = 1 << 16  # a longer log is flushed, so that later openings need not replay it
 
 
-def resume(tree: Tree, recovered: Recovered, lowest_file_number: int = 0) -> View:
+def resume(
+    tree: Tree, recovered: Recovered, is_log_doubted: bool, lowest_file_number: int = 0
+) -> View:
     """Set `tree` to the recovered state, and return the view for the caller to show to readers.
 
     No older file is removed here, because readers may need those files until they see that view.
+    If `is_log_doubted`, or if the log is another user's, writing goes on in a new log.
     """
     directory, options = tree.store.directory, tree.store.options
     # The *note* holds minilsm's own fields in the MANIFEST (version/note.py). The stored note is
@@ -48,7 +51,8 @@ def resume(tree: Tree, recovered: Recovered, lowest_file_number: int = 0) -> Vie
     # `note.shared` means that another program has written here; it is unrelated to shared=True.
     # Then never memory-map the log: that program might take the trailing zeros for damage.
     never_mapped = note.shared
-    if _can_continue_log(recovered, options):
+    may_append = not is_log_doubted and bool(logs) and fs.may_write(directory.log(logs[-1]))
+    if may_append and _can_continue_log(recovered, options):
         memtable = replay.memtable
         memtable.note_log(logs[0], note.log_size)
         tree.open_log(logs[0], note.log_size, never_mapped)
@@ -59,7 +63,7 @@ def resume(tree: Tree, recovered: Recovered, lowest_file_number: int = 0) -> Vie
     else:
         # Reuse the empty log of a failed opening. Otherwise each attempt to open on a full disk
         # would add another log.
-        is_unused = len(logs) > 1 and logs[-1] > recovered.version.log_number
+        is_unused = may_append and len(logs) > 1 and logs[-1] > recovered.version.log_number
         is_unused = is_unused and fs.file_size(directory.log(logs[-1])) == 0
         number = logs[-1] if is_unused else tree.new_log_number()
         memtable = MemTable(options.order, number, replay.memtable.sequence)

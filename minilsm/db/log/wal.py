@@ -6,6 +6,7 @@ writers that append while one fsync runs are all covered by the next.
 
 from __future__ import annotations
 
+import copy
 import errno
 from sys import is_finalizing
 from typing import Final, final
@@ -78,6 +79,7 @@ class WriteAheadLog:
     def _sync_all(self, what: str) -> None:
         # After a failed fsync the kernel may drop the pages, and a retry would falsely succeed.
         if self.failure is not None:
+            self._directory.check_held()
             code = self.failure.errno if isinstance(self.failure, OSError) else errno.EIO
             raise StorageError(code, "an earlier sync failed", self.writer.file.path)
         gate = new_gate()
@@ -86,6 +88,7 @@ class WriteAheadLog:
             size = self.writer.size
             try:
                 self.writer.file.sync(what)
+                self._check_in_place()
                 if not self._name_synced:
                     fs.sync_dir(self._directory.path, "a log's name")
                     self._name_synced = True
@@ -93,6 +96,21 @@ class WriteAheadLog:
                 self.failure = error
                 raise
             self._synced = size
+
+    def watch(self) -> None:
+        """Count the log as broken if it is no longer the database's. Hold the writer's mutex."""
+        try:
+            self._check_in_place()
+        except StorageError as error:
+            if error.errno == errno.ESTALE:
+                self.failure = copy.copy(error)  # without the traceback
+
+    def _check_in_place(self) -> None:
+        self._directory.check_held()
+        if self.writer.file.is_removed():
+            self._directory.note_missing_log()
+            self._directory.check_held()
+            raise StorageError(errno.ESTALE, "the log was removed", self.writer.file.path)
 
     def previous(self) -> WriteAheadLog | None:
         return self._previous

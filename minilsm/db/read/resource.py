@@ -36,8 +36,11 @@ class Follower:
     def unpin(self, resource: Resource) -> None:
         raise NotImplementedError
 
-    def let_go_of_old_files(self) -> None:
-        """The helper thread calls this, so that an idle process keeps no removed file open."""
+    def look_after_files(self) -> None:
+        """Close the files that others have removed, and notice if the whole database is gone.
+
+        The helper thread calls this, so that it happens even in an idle process.
+        """
         raise NotImplementedError
 
     def close(self) -> None:

@@ -8,7 +8,6 @@ through something, nothing is published and the busy flag stays set, just as aft
 from __future__ import annotations
 
 import time
-from collections.abc import Container
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -17,6 +16,7 @@ from minilsm import fs
 from minilsm.db.lifecycle.recovery import Recovery
 from minilsm.db.read.store import Store
 from minilsm.db.sharing.follower import SharedFollower
+from minilsm.db.sharing.holder import lock_holder
 from minilsm.db.sharing.pins import Garbage
 from minilsm.db.sharing.side_file import (
     CLAIMS,
@@ -30,7 +30,7 @@ from minilsm.db.sharing.side_file import (
 )
 from minilsm.db.sharing.takeover import take_over
 from minilsm.db.sharing.write_lock import WriteLock
-from minilsm.db.tree.coordinator import Coordinator
+from minilsm.db.tree.coordinator import Coordinator, Keeper
 from minilsm.db.tree.tree import Tree
 
 _MERGING_PERIOD: Final = 1.0  # seconds; see note_merging()
@@ -55,9 +55,10 @@ class SharedCoordinator(Coordinator):
         self._recovery: Final = recovery
         self._must_recover = must_recover
         self._locks: Final = side_file.locks
-        self._write_lock: Final = WriteLock(side_file.locks)
+        self._write_lock: Final = WriteLock(side_file)
         self._garbage: Final = Garbage(side_file)
         self._adopted_epoch = -1  # the epoch whose log and MANIFEST the tree is using
+        self._writable_paths: list[str] = []  # the files that _may_append() last approved
         self._merging_byte = 0  # the MERGING byte that this sharer has locked, or 0
         # States of the side file: the one in which the helper thread last found nothing to do, and
         # the one at the start of its present step. -1 makes the helper look again.
@@ -69,16 +70,13 @@ class SharedCoordinator(Coordinator):
             return True
         if not self._write_lock.try_acquire(ticket):
             return False
-        side_file = self._side_file
-        if self._must_recover or side_file.is_busy():
-            side_file.set_busy(True)
-            self._must_recover = False
-            self.found_unfinished_work = take_over(
-                self.tree, self._recovery, side_file, self._follower, self._garbage
-            )
+        if self._must_recover or self._side_file.is_busy():
+            self._take_over()
         self._follower.pause()
+        if self._follower.state >> EPOCH_SHIFT != self._adopted_epoch and not self._may_append():
+            self._take_over()  # which starts files of our own
         self._adopt()
-        side_file.set_busy(True)
+        self._side_file.set_busy(True)
         self.is_locked = True
         return True
 
@@ -95,14 +93,17 @@ class SharedCoordinator(Coordinator):
             self._follower.resume()
             self._write_lock.release()
 
-    def keep_locked(self, turn: object, queue: Container[object]) -> None:
-        self._write_lock.keep(turn, queue)
+    def keep_locked(self, keeper: Keeper) -> None:
+        self._write_lock.keep(keeper)
 
     def new_ticket(self) -> fs.Ticket | None:
         return self._write_lock.new_ticket()
 
-    def check_wait(self) -> None:
-        self._write_lock.check_wait()
+    def check_wait(self, waited: float) -> None:
+        self._write_lock.check_wait(waited)
+
+    def lock_holder(self) -> tuple[int, float] | None:
+        return lock_holder(self._locks.path)
 
     def try_lock_loads(self) -> bool:
         return self._locks.try_lock(LOAD_LOCK, True)
@@ -193,6 +194,23 @@ class SharedCoordinator(Coordinator):
             self._write_lock.close()
         finally:
             self._side_file.close()
+
+    def _take_over(self) -> None:
+        self._side_file.set_busy(True)
+        self._must_recover = False
+        self.found_unfinished_work = take_over(
+            self.tree, self._recovery, self._side_file, self._follower, self._garbage
+        )
+
+    def _may_append(self) -> bool:
+        """False if another user has made the MANIFEST or a log, and kept it from this one."""
+        directory, position = self._store.directory, self._follower.position
+        logs = [it for it in (position.log_number, position.previous_log_number) if it]
+        paths = [directory.manifest(position.manifest_number), *map(directory.log, logs)]
+        if paths != self._writable_paths and not all(map(fs.may_write, paths)):
+            return False
+        self._writable_paths = paths
+        return True
 
     def _adopt(self) -> None:
         state = self._follower.state

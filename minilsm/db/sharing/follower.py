@@ -52,6 +52,7 @@ class SharedFollower(Follower):
         self.state: int = -1
         self.position = NOWHERE
         self._is_paused = False
+        self._is_lost = False  # the database seemed to be gone, so each call checks that again
         self._bytes_followed: i64 = 0
         self._recovery: Final = recovery
         self._on_close: Final = on_close
@@ -63,7 +64,7 @@ class SharedFollower(Follower):
         self._log_number = 0
 
     def catch_up(self) -> None:
-        if self._side_file.state() != self.state and not self._is_paused:
+        if (self._side_file.state() != self.state or self._is_lost) and not self._is_paused:
             self._mutex.run(self._catch_up)
 
     def pause(self) -> None:
@@ -105,14 +106,15 @@ class SharedFollower(Follower):
     def unpin(self, resource: Resource) -> None:
         self._pins.remove(resource)
 
-    def let_go_of_old_files(self) -> None:
+    def look_after_files(self) -> None:
         store = self._store
         if store is not None:
             store.release_forgotten()
+            self._mutex.run(self._close_log)
+            self._watch(store)
             if self._side_file.state() >> EPOCH_SHIFT != self.state >> EPOCH_SHIFT:
                 self.catch_up()
             store.close_old_tables()
-            self._mutex.run(self._close_log)
 
     def close(self) -> None:
         try:
@@ -121,6 +123,17 @@ class SharedFollower(Follower):
         finally:
             if self._on_close is not None:
                 self._on_close()
+
+    def _watch(self, store: Store) -> None:
+        directory = store.directory
+        state, position = self._side_file.read()
+        if position.log_number and not fs.exists(directory.log(position.log_number)):
+            # A writer removes a log only after it has published a position without that log.
+            if self._side_file.state() >> EPOCH_SHIFT == state >> EPOCH_SHIFT:
+                directory.note_missing_log()
+        if directory.is_gone():  # this shows it even before any log has been published
+            directory.note_missing_log()
+        self._is_lost = directory.is_lost()
 
     # The rest run under the mutex.
 
@@ -148,6 +161,8 @@ class SharedFollower(Follower):
 
     def _catch_up(self) -> None:
         store = self._store
+        if store is not None and self._is_lost:
+            store.directory.check_held()
         while store is not None and not self._is_paused:
             state = self._side_file.state()
             if state == self.state:

@@ -28,19 +28,33 @@ from minilsm.db.options import Options
 from minilsm.db.read.store import Store
 from minilsm.db.sharing.coordinator import SharedCoordinator
 from minilsm.db.sharing.follower import SharedFollower
-from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, WRITER, SideFile
+from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, WRITE_LOCK, WRITER, SideFile
 from minilsm.db.version.manifest import check_comparator, read_manifest
 from minilsm.db.write.writer import BRIEFLY, Writer
 from minilsm.errors import LockedError, StorageError, UnsupportedError
 
 _JOINING_SECONDS: Final = 10.0  # the shortest timeout for another process to finish joining
 _ENDING_SECONDS: Final = 2.0  # a dying process may take this long to release all its locks
+_NO_SUCH_LOCK: Final = (errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def join(
     directory: Directory, options: Options, on_failure: ExitStack
 ) -> tuple[Store, Writer | None]:
     _require_support(directory)
+    try:
+        return _join(directory, options, on_failure)
+    except StorageError as error:
+        if error.errno in _NO_SUCH_LOCK and error.filename in (directory.lock, directory.shared):
+            raise _unsuitable(
+                directory, "is on a system without byte-range locks, such as WSL 1"
+            ) from None
+        raise
+
+
+def _join(
+    directory: Directory, options: Options, on_failure: ExitStack
+) -> tuple[Store, Writer | None]:
     exists, recovery = check_presence(directory, options), Recovery(directory, options)
     lock = lock_directory(recovery, exists, on_failure)
     if exists and not fs.exists(directory.shared):
@@ -71,7 +85,7 @@ def join(
         if is_first_writer:
             _recover_now(writer, coordinator)
     follower.catch_up()
-    recovery.forget_dry_run()
+    recovery.end_opening()
     return store, writer
 
 
@@ -87,10 +101,15 @@ def _require_support(directory: Directory) -> None:
     if sys.platform not in ("linux", "darwin", "win32"):
         raise UnsupportedError("shared=True needs the locks of Linux, macOS or Windows")
     if fs.is_on_network(directory.path):
-        raise UnsupportedError(
-            f"{directory.path} is on a network file system, where processes cannot share memory "
-            "and locks safely; use a local disk, or leave shared=True out and have one writer"
-        )
+        raise _unsuitable(directory, "is on a network file system, or on a virtual machine's host")
+
+
+def _unsuitable(directory: Directory, why: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"processes cannot share {directory.path} safely, because it {why}; use a "
+        "local disk, such as a named volume in Docker or a Linux folder in WSL 2, or leave "
+        "shared=True out and have one writer"
+    )
 
 
 def _become_member(directory: Directory, lock: fs.FileLock, side_file: SideFile) -> None:
@@ -99,6 +118,8 @@ def _become_member(directory: Directory, lock: fs.FileLock, side_file: SideFile)
         if time.monotonic() > deadline:
             raise _cannot_join(directory, "LOCK or LOCK.shared was removed while it was in use")
         sleep(0.005)
+    if not has_members and not side_file.locks.are_enforced(JOIN_LOCK, WRITE_LOCK):
+        raise _unsuitable(directory, "is on a file system where two can hold one lock")
     side_file.map()
     if not has_members:
         side_file.reset(lock.inode)

@@ -5,6 +5,7 @@
     word 2        the protocol's version and the directory's inode, which a newcomer checks
     from word 3   two slots, each a Position and its checksum; the epoch's lowest bit chooses one
     after those   the obsolete tables that are pinned: a checksum, a count, and pairs (see pins.py)
+    last word     who holds the write lock (see holder.py); release 0.3 does not have this word
 
 The *epoch* goes up by one whenever a new Position is published.
 
@@ -49,7 +50,8 @@ _FIRST_SLOT: Final = 3
 _SLOT_WORDS: Final = 11
 _PINNED: Final = _FIRST_SLOT + 2 * _SLOT_WORDS
 _MOST_PINNED: Final = 2000
-_WORDS: Final = _PINNED + 2 + 2 * _MOST_PINNED
+HOLDER_WORD: Final = _PINNED + 2 + 2 * _MOST_PINNED
+_WORDS: Final = HOLDER_WORD + 1
 _BAD_SLOT_SECONDS: Final = 1.0  # a slot that fails its checksum for longer was overwritten
 
 
@@ -80,6 +82,7 @@ class SideFile:
         self._words[_BUSY] = 1  # so the first writer recovers the database
         self._words[_SIGNATURE] = _signature(inode)
         self.note_pinned_tables({})
+        self.set_holder(0)
 
     def belongs_to(self, inode: int) -> bool:
         return bool(self._words[_SIGNATURE] == _signature(inode))
@@ -93,6 +96,9 @@ class SideFile:
 
     def set_busy(self, is_busy: bool) -> None:
         self._words[_BUSY] = 1 if is_busy else 0
+
+    def set_holder(self, word: int) -> None:
+        self._words[HOLDER_WORD] = word
 
     def read(self) -> tuple[int, Position]:
         """The state and the position of one moment."""

@@ -42,7 +42,7 @@ def take_over(
     else:
         for warning in recovered.replay.warnings:
             tree.messages.warning(warning)
-    view = resume(tree, recovered, next_file_number)
+    view = resume(tree, recovered, recovery.lacked_lock_file, next_file_number)
     first = view.memtable.sequence if published == NOWHERE else published.first_sequence
     follower.publish_recovery(view, tree.position(view, published.recoveries + 1, first))
     return was_left_open(recovered)

@@ -10,16 +10,17 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Final, final
 
-from mypy_extensions import mypyc_attr
+from mypy_extensions import i64, mypyc_attr
 
 from minilsm import fs
 from minilsm.base.mutex import AbandonedError
 from minilsm.base.registry import Registry
-from minilsm.base.waiting import caller
-from minilsm.db.sharing.side_file import WRITE_LOCK
+from minilsm.db.sharing.holder import holder_word
+from minilsm.db.sharing.side_file import WRITE_LOCK, SideFile
+from minilsm.db.tree.coordinator import Keeper
 from minilsm.errors import ClosedError, Error, StorageError
 
 _TIME_SLICE: Final = 0.004
@@ -33,17 +34,16 @@ _now: Final[Callable[[], float]] = time.perf_counter
 class WriteLock:
     """Only the thread that holds the writer's mutex may call these methods."""
 
-    def __init__(self, locks: fs.ByteLocks) -> None:
+    def __init__(self, side_file: SideFile) -> None:
+        locks = side_file.locks
+        self._side_file: Final = side_file
         self.is_held = False
         self._may_be_held = False  # Ctrl-C can come between a system call and the line after it
         self._locks: Final = locks
         self._lock, self._unlock = locks.prepare_calls(WRITE_LOCK)
-        self._process: Final = os.getpid()
+        self._process: Final[i64] = os.getpid()
         self._slice_ends = 0.0
-        # A transaction, `_keeper`, keeps the lock for as long as that transaction is in `_queue`.
-        self._keeper: object = None
-        self._queue: Container[object] = ()
-        self._keeping_caller = 0  # who began that transaction
+        self._keeper: Keeper | None = None
         _write_locks.add(self)
 
     def new_ticket(self) -> fs.Ticket:
@@ -54,11 +54,12 @@ class WriteLock:
         self.release()  # in case Ctrl-C prevented the last release
         if self.is_held:  # a transaction is keeping the lock
             return True
-        is_own_slice = _now() < self._slice_ends
+        now = _now()
+        is_own_slice = now < self._slice_ends
         if not is_own_slice and os.getpid() != self._process:
             raise ClosedError(
                 "this process was forked without Python's fork handlers, and shares its parent's "
-                "locks; open the database after the fork, or in uWSGI set py-call-fork-hooks"
+                "locks; open the database after the fork, or in uWSGI set py-call-uwsgi-fork-hooks"
             )
         self._may_be_held = True
         if ticket is not None:
@@ -70,20 +71,23 @@ class WriteLock:
         else:  # this succeeds if nobody is waiting
             is_held = self._try_without_ticket()
         self.is_held = self._may_be_held = is_held
+        if is_held:
+            self._side_file.set_holder(holder_word(self._process, now))
         return is_held
 
-    def keep(self, keeper: object, queue: Container[object]) -> None:
-        """Make release() do nothing for as long as `keeper` is in `queue`."""
-        self._keeper, self._queue, self._keeping_caller = keeper, queue, caller()
+    def keep(self, keeper: Keeper) -> None:
+        """Make release() do nothing for as long as `keeper` is open."""
+        self._keeper = keeper
 
-    def check_wait(self) -> None:
+    def check_wait(self, waited: float) -> None:
         """Raise if the lock's holder is another DB of this process that can never release it.
 
         This is the one method, besides new_ticket(), that needs no mutex.
         """
         for other in _write_locks.alive():
             if other is not self and other.is_held and other._has_same_process_and_file(self):
-                if other._is_kept() and other._keeping_caller == caller():
+                keeper = other._keeper
+                if keeper is not None and keeper.is_open() and keeper.needs_caller(waited):
                     raise Error(
                         "this thread has a transaction open through another handle, and would "
                         "wait for itself: write through that transaction, or after its `with` block"
@@ -93,6 +97,8 @@ class WriteLock:
 
     def release(self) -> None:
         if self._may_be_held and not self._is_kept():
+            if self.is_held:
+                self._side_file.set_holder(0)
             self.is_held, self._keeper = False, None
             try:
                 self._unlock()
@@ -134,7 +140,7 @@ class WriteLock:
         return False
 
     def _is_kept(self) -> bool:
-        return self._keeper is not None and self._keeper in self._queue
+        return self._keeper is not None and self._keeper.is_open()
 
     def _has_same_process_and_file(self, other: WriteLock) -> bool:
         return self._process == other._process and self._locks.path == other._locks.path

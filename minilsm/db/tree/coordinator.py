@@ -8,7 +8,6 @@ say otherwise. Only the Writer takes and releases the write lock.
 
 from __future__ import annotations
 
-from collections.abc import Container
 from typing import NamedTuple
 
 from mypy_extensions import i64
@@ -31,6 +30,17 @@ class Position(NamedTuple):
     previous_log_size: int
 
 
+class Keeper:
+    """An exclusive turn (write/turns.py), which keeps the write lock while it is open."""
+
+    def is_open(self) -> bool:
+        raise NotImplementedError
+
+    def needs_caller(self, waited: float) -> bool:
+        """Whether the turn seems unable to end while the caller waits, after `waited` seconds."""
+        raise NotImplementedError
+
+
 class Coordinator:
     def __init__(self, is_shared: bool = False) -> None:
         self.is_shared = is_shared
@@ -48,15 +58,19 @@ class Coordinator:
     def unlock(self) -> None:
         """Publish, and release the write lock. The call is harmless if the lock is not held."""
 
-    def keep_locked(self, turn: object, queue: Container[object]) -> None:
-        """Hold the write lock, even after unlock(), for as long as `turn` is in `queue`."""
+    def keep_locked(self, keeper: Keeper) -> None:
+        """Hold the write lock, even after unlock(), for as long as `keeper` is open."""
 
     def new_ticket(self) -> fs.Ticket | None:
         """Return a place at the end of the queue, after try_lock() failed. It needs no mutex."""
         return None
 
-    def check_wait(self) -> None:
+    def check_wait(self, waited: float) -> None:
         """Raise if the caller can never get the write lock. This needs no mutex."""
+
+    def lock_holder(self) -> tuple[int, float] | None:
+        """The holder's process id, and the seconds that it has held the lock. It needs no mutex."""
+        return None
 
     def try_lock_loads(self) -> bool:
         """Return False if another process is finishing a large load. Otherwise keep others out."""

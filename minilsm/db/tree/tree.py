@@ -16,6 +16,7 @@ memtable has been flushed, which drops that log.
 
 from __future__ import annotations
 
+import time
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -54,6 +55,7 @@ class Tree:
         self._may_be_torn = False  # the log may end in part of a record
         self._previous_may_be_torn = False  # likewise the log of the immutable memtable
         self._has_looked_for_codec = False
+        self._next_watch: float = time.monotonic() + store.options.check_interval
         self.changes = 0  # how often the version has changed
         self.rearrangements = 0  # how often another process has been found to move or merge tables
         # For stats().
@@ -94,6 +96,8 @@ class Tree:
         """Start a new log and memtable. The last flush must have been committed."""
         store, old = self.store, self.log()
         full = store.view.memtable
+        if not (self.coordinator.is_shared or old.broken()):
+            old.watch()  # once the new log exists, nothing would show that the files were removed
         self._previous_may_be_torn = self._may_be_torn
         self._may_be_torn = True  # until the memtable and the log match again
         old.writer.end_burst()
@@ -107,6 +111,15 @@ class Tree:
         number = self.versions.new_file_number()
         self.obsolete.note_log(number)
         return number
+
+    def watch_log(self) -> None:
+        """Now and then check that the database is still there. If not, the log counts as broken.
+
+        A sharer's log may be out of date, so its follower does the checking instead.
+        """
+        if not self.coordinator.is_shared and (now := time.monotonic()) >= self._next_watch:
+            self._next_watch = now + self.store.options.check_interval
+            self.log().watch()
 
     def sync_log(self, what: str) -> None:
         log = self.log()

@@ -14,18 +14,46 @@ wrapped in a method, because Ctrl-C can interrupt on entry to a Python function,
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable
 from typing import Final, final
 
 from minilsm.base.mutex import AbandonedError
-from minilsm.base.waiting import Signal, caller
+from minilsm.base.waiting import Signal, caller, is_in_event_loop
+from minilsm.db.tree.coordinator import Keeper
+from minilsm.db.write.place import Place
 from minilsm.errors import Error
 
-_PATIENCE: Final = 0.1  # seconds between a waiting turn's checks of the queue, and for close()
+_CHECK_SECONDS: Final = 0.1  # between a waiting turn's checks of the queue, and for close()
+# After this long a waiter says whom it waits for, and one that may be waiting for itself gives up.
+LONG_WAIT: Final = 10.0
 
 
 @final
-class Turn:
+class Wait:
+    """How long one call has waited, and how long it may."""
+
+    def __init__(self, patience: float) -> None:
+        self.patience: Final = patience
+        self._since = 0.0
+        self._has_told = False
+
+    def seconds(self) -> float:
+        """The first call starts the clock."""
+        now = time.monotonic()
+        self._since = self._since or now
+        return now - self._since
+
+    def must_tell(self) -> bool:
+        """True once, when the wait has become long."""
+        if self._has_told or self.seconds() < LONG_WAIT:
+            return False
+        self._has_told = True
+        return True
+
+
+@final
+class Turn(Keeper):
     def __init__(self, queue: Queue, is_exclusive: bool) -> None:
         self.is_exclusive: Final = is_exclusive
         self.owner = caller()
@@ -33,37 +61,94 @@ class Turn:
         # that from the start. A transaction allows it only during the commit.
         self.allows_own_writes = False
         self.queue: Final = queue
-        self._has_started = False
+        self.started_at = 0.0  # the time from which this exclusive turn has kept others out
+        # For an open transaction: where it began, and where another caller last took it up.
+        self._places: list[Place] = []
+        self._is_used = False
         self._ended: Final = Signal()
 
-    def wait(self, while_waiting: Callable[[], object]) -> None:
-        """Join the queue and wait to be first. The caller must remove the turn, even on error."""
+    def wait(self, wait: Wait, check: Callable[[Wait], object] | None) -> None:
+        """Join the queue and wait to be first. The caller must remove the turn, even on error.
+
+        check(wait) is called before each sleep, and may raise to give up.
+        """
         refuse_if_inside(self.queue)
         self.queue[self] = None
         while (turns := list(self.queue))[0] is not self:
-            while_waiting()
+            turns[0].check_wait(wait.seconds())
+            if check is not None:
+                check(wait)
             before = turns[turns.index(self) - 1]
             if not sys.is_finalizing():
-                before._ended.wait_at_most(_PATIENCE)
-            elif before._has_started:
+                before._ended.wait(min(max(wait.patience - wait.seconds(), 0), _CHECK_SECONDS))
+            elif before.started_at:
                 raise AbandonedError("the program's exit stopped a thread that was writing")
             else:  # the exit has stopped a thread that was only waiting
                 self.queue.pop(before, None)
 
     def start(self) -> None:
-        """This exclusive turn is now keeping other writers out."""
-        self._has_started = True
+        self.started_at = time.monotonic()
+
+    def hand_out(self) -> None:
+        """The calling code now holds this transaction, and may hand it on (see place.py)."""
+        self._places = [Place()]
+
+    def note_use(self) -> None:
+        self._is_used = True
+        if self.owner != caller():
+            self._places = [*self._places[:1], Place()]
+            self.owner = caller()
 
     def allow_own_writes(self) -> None:
         self.owner = caller()
+        self._places = []
         self.allows_own_writes = True
 
     def wake_next(self) -> None:
-        """Let the next turn begin at once. Without this call, that takes up to _PATIENCE."""
+        """Let the next turn begin at once. Without this call, that takes up to _CHECK_SECONDS."""
         self._ended.set()
+
+    def check_wait(self, waited: float) -> None:
+        if self.needs_caller(waited):
+            raise Error(
+                "this thread has a transaction open, and would wait for itself: "
+                "write through the transaction, as tx[key] or namespace.within(tx)[key], "
+                "or after its `with` block"
+                if self.is_exclusive
+                else "a signal handler or a callback called in the middle of another call"
+            )
+
+    def is_open(self) -> bool:
+        return self in self.queue
+
+    def needs_caller(self, waited: float) -> bool:
+        own, places = caller(), self._places
+        if not places:
+            return self.owner == own
+        is_overdue = min(waited, time.monotonic() - self.started_at) >= LONG_WAIT
+        for place in places:
+            if place.caller == own:
+                is_sure = not place.may_be_in_pool or is_in_event_loop() or place.has_moved_on()
+                if is_sure or is_overdue:
+                    return True
+        # A pool's thread may have begun the transaction on behalf of the caller, or of its loop.
+        return is_overdue and (is_in_event_loop() or not self._is_used) and places[0].is_left()
 
 
 Queue = dict[Turn, None]
+
+
+def in_line(
+    queue: Queue, action: Callable[[], object], wait: Wait, check: Callable[[Wait], object] | None
+) -> None:
+    """Call `action` once all earlier callers are done. Unlike under a Mutex, it may yield."""
+    turn = Turn(queue, False)
+    try:
+        turn.wait(wait, check)
+        action()
+    finally:
+        queue.pop(turn, None)
+        turn.wake_next()
 
 
 def own_turn(queue: Queue) -> Turn | None:
@@ -72,19 +157,14 @@ def own_turn(queue: Queue) -> Turn | None:
 
 
 def refuse_if_inside(queue: Queue) -> None:
-    """Raise if this thread already has a turn, since the thread would wait for itself."""
-    if queue and (turn := own_turn(queue)) is not None:
-        raise Error(
-            "this thread has a transaction open, and would wait for itself: "
-            "write through the transaction, as tx[key] or namespace.within(tx)[key], "
-            "or after its `with` block"
-            if turn.is_exclusive
-            else "a signal handler or a callback called in the middle of another call"
-        )
+    """Raise if the caller already has a turn, and so would wait for itself."""
+    if queue:
+        for turn in list(queue):
+            turn.check_wait(0)
 
 
 def may_write_in_own_turn(queue: Queue) -> bool:
-    """Whether this thread has the first turn, and that turn allows the thread to write."""
+    """Whether the caller has the first turn, and that turn allows the caller to write."""
     return any(it.allows_own_writes and it.owner == caller() for it in list(queue)[:1])
 
 

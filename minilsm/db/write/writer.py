@@ -30,7 +30,7 @@ from mypy_extensions import i64
 from minilsm import fs
 from minilsm.base.counter import Counter
 from minilsm.base.mutex import Mutex
-from minilsm.base.waiting import Signal, sleep, thread_id
+from minilsm.base.waiting import Signal, sleep
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.manual import ManualCompaction
 from minilsm.db.compaction.scheduler import Scheduler
@@ -40,7 +40,16 @@ from minilsm.db.read.store import CLOSING, OPEN, State
 from minilsm.db.tree.tree import Tree
 from minilsm.db.version.edit import FileMeta, VersionEdit
 from minilsm.db.write.pace import Pace
-from minilsm.db.write.turns import Queue, Turn, may_write_in_own_turn, must_wait, own_turn
+from minilsm.db.write.timeout import check_wait
+from minilsm.db.write.turns import (
+    Queue,
+    Turn,
+    Wait,
+    in_line,
+    may_write_in_own_turn,
+    must_wait,
+    own_turn,
+)
 from minilsm.errors import ClosedError, Error, LockedError, StorageError
 from minilsm.table.sizes import LARGE_VALUE
 
@@ -73,6 +82,7 @@ class Writer:
         self._mutex: Final = Mutex()
         self._pace: Final = Pace(tree, self.scheduler)
         self._buffer_size: Final[i64] = tree.store.options.write_buffer_size
+        self._timeout: Final[float] = tree.store.options.write_timeout
         self._callers: Final = Counter()  # the threads that hold or await the mutex
         self.has_written = False  # if so, close() must sync, and do the merging that is due
 
@@ -87,7 +97,8 @@ class Writer:
             batch.add(key, value)
         if not self._write(key, value, batch, sync, None):
             attempt = partial(self._write_in_turn, key, value, batch, sync)
-            self.in_turn(partial(self._keep_trying, attempt, math.inf))
+            wait = self._new_wait()
+            self._in_turn(partial(self._keep_trying, attempt, wait), False, wait)
         if self._pace.debts:
             self.pay_debt()
 
@@ -152,7 +163,7 @@ class Writer:
     def sync(self) -> None:
         if not self.has_written:  # then there is no need to wait for other processes
             return
-        if self._mutex.has(thread_id()):  # a signal handler, which may be closing a Shelf
+        if self._mutex.has_caller():  # a signal handler, which may be closing a Shelf
             self.tree.sync_log("a log")
         else:
             self.as_only_writer(self._sync_log)
@@ -195,7 +206,7 @@ class Writer:
         try:
             while True:
                 budget = debt.next_part(SHORT_STEP)
-                need = self._step(self._do_step, Step(budget, is_stall=is_stall))
+                need = self._step(self._do_step, Step(budget, is_stall=is_stall), BRIEFLY)
                 if not debt.note_step(budget, need):
                     break
             # If level 0 filled up, one write would do a whole compaction while all others waited.
@@ -213,7 +224,7 @@ class Writer:
             self.tree.messages.emit()
 
     def _leave_for_later(self, error: Exception) -> None:
-        if not isinstance(error, ClosedError):
+        if not isinstance(error, ClosedError | LockedError):
             self.tree.messages.warning(f"a compaction is left for later: {error}")
             self.emit_messages()
 
@@ -225,10 +236,13 @@ class Writer:
         A call from within an exclusive turn's `action`, or from a transaction's commit, already has
         a turn, and so does not wait.
         """
+        return self._in_turn(action, is_exclusive, self._new_wait())
+
+    def _in_turn(self, action: Callable[[], _T], is_exclusive: bool, wait: Wait) -> _T:
         turn = Turn(self.turns, is_exclusive)
         try:
             if not may_write_in_own_turn(self.turns):
-                self.begin(turn)
+                self._begin(turn, wait)
                 if is_exclusive:
                     turn.allow_own_writes()
             result = action()
@@ -239,10 +253,13 @@ class Writer:
 
     def begin(self, turn: Turn) -> None:
         """Wait for `turn`. If it is exclusive, keep other writers out until it leaves the queue."""
+        self._begin(turn, self._new_wait())
+
+    def _begin(self, turn: Turn, wait: Wait) -> None:
         self.store.current_view()
-        turn.wait(self._check_wait)
+        turn.wait(wait, self._check_turn_wait)
         if turn.is_exclusive:
-            self.as_only_writer(partial(self._start_exclusive_turn, turn))
+            self._run(OPEN, self._with_write_lock, partial(self._start_exclusive_turn, turn), wait)
 
     def end(self, turn: Turn) -> None:
         """Follow up on a turn that the caller has taken off the queue.
@@ -254,27 +271,27 @@ class Writer:
             self._mutex.run(self._coordinator.unlock)
         self.emit_messages()
 
-    def _check_wait(self) -> None:
+    def _check_turn_wait(self, wait: Wait) -> None:
         self.store.current_view()
-        self._coordinator.check_wait()
+        check_wait(self.tree, self.turns, wait)
 
     # For loads.
 
     def as_only_load(self, action: Callable[[], object]) -> None:
         """Call `action` once no other thread or process is finishing a large load."""
-        turn = Turn(self._loads, False)
+        wait = self._new_wait()
+        in_line(self._loads, partial(self._finish_load, action, wait), wait, self._check_turn_wait)
+
+    def _finish_load(self, action: Callable[[], object], wait: Wait) -> None:
         try:
-            turn.wait(self.store.check_open)
-            try:
-                try_lock = self._coordinator.try_lock_loads
-                while not self._run(OPEN, self._without_write_lock, try_lock, 0):
-                    sleep(_LOAD_POLL_SECONDS)
-                action()
-            finally:
-                self._mutex.run(self._coordinator.unlock_loads)
+            while not self._run(
+                OPEN, self._without_write_lock, self._coordinator.try_lock_loads, wait
+            ):
+                self._check_turn_wait(wait)
+                sleep(_LOAD_POLL_SECONDS)
+            action()
         finally:
-            self._loads.pop(turn, None)
-            turn.wake_next()
+            self._mutex.run(self._coordinator.unlock_loads)
 
     def make_room_for_load(self) -> None:
         """Flush the memtable, which is older, and make room in level 0. Use as_only_writer()."""
@@ -347,15 +364,17 @@ class Writer:
         self._mutex.run(self._coordinator.leave)
 
     def is_last_writer(self) -> bool:
-        return self._run(CLOSING, self._without_write_lock, self._coordinator.is_last_writer, 0)
+        return self._run(
+            CLOSING, self._without_write_lock, self._coordinator.is_last_writer, Wait(0)
+        )
 
     def while_closing(self, action: Callable[[], _T], patience: float = math.inf) -> _T:
         """Like as_only_writer(), but for lifecycle/closing.py."""
-        return self._run(CLOSING, self._with_write_lock, action, patience)
+        return self._run(CLOSING, self._with_write_lock, action, self._new_wait(patience))
 
     def step_while_closing(self, step: Step) -> bool:
         """Return whether there may be more to do."""
-        return has_more(self._run(CLOSING, self._do_idle_step, step, math.inf))
+        return has_more(self._run(CLOSING, self._do_idle_step, step, self._new_wait()))
 
     def release_files(self) -> None:
         try:
@@ -368,15 +387,18 @@ class Writer:
     def as_only_writer(self, action: Callable[[], _T], patience: float = math.inf) -> _T:
         """Call `action` under the mutex and the write lock.
 
-        Raise LockedError if another process keeps the write lock for `patience` seconds.
+        Raise LockedError after waiting for `patience` seconds, or for write_timeout.
         """
-        return self._run(OPEN, self._with_write_lock, action, patience)
+        return self._run(OPEN, self._with_write_lock, action, self._new_wait(patience))
+
+    def _new_wait(self, patience: float = math.inf) -> Wait:
+        return Wait(min(patience, self._timeout))
 
     def _step(self, how: _Attempt[Step, Need], step: Step, patience: float = math.inf) -> Need:
         """Take a step under the mutex, and then let other writers in."""
         self.store.current_view()
         step.extend(self._pace.work_for_others())
-        need = self._run(OPEN, how, step, patience)
+        need = self._run(OPEN, how, step, self._new_wait(patience))
         self._give_way(need)
         return need
 
@@ -388,21 +410,19 @@ class Writer:
         if self._callers.value() > 0 or need is Need.DISK:
             sleep(_GIVE_WAY_SECONDS)
 
-    def _run(self, state: State, attempt: _Attempt[_W, _T], work: _W, patience: float) -> _T:
+    def _run(self, state: State, attempt: _Attempt[_W, _T], work: _W, wait: Wait) -> _T:
         """Call attempt(work, ticket) under the mutex, until the write lock does not stop it."""
         try:
             try:
                 return self._under_mutex(state, attempt, work, None)
             except _LockIsTaken:
                 pass
-            result: _T = self._keep_trying(
-                partial(self._under_mutex, state, attempt, work), patience
-            )
+            result: _T = self._keep_trying(partial(self._under_mutex, state, attempt, work), wait)
             return result
         finally:
             self.emit_messages()
 
-    def _keep_trying(self, attempt: Callable[[fs.Ticket | None], _T], patience: float) -> _T:
+    def _keep_trying(self, attempt: Callable[[fs.Ticket | None], _T], wait: Wait) -> _T:
         """Queue for the write lock, and repeat `attempt` for as long as it finds the lock taken."""
         ticket = self._coordinator.new_ticket()
         if ticket is None:  # the database is not shared
@@ -413,9 +433,7 @@ class Writer:
                     return attempt(ticket)
                 except _LockIsTaken:
                     pass
-                self._coordinator.check_wait()
-                if ticket.seconds_waited() > patience:
-                    raise LockedError("another process is writing")
+                check_wait(self.tree, self.turns, wait)
                 ticket.pause()
                 self.store.catch_up()  # now, to shorten the time for which the lock will be held
         finally:
@@ -486,6 +504,7 @@ class Writer:
         coordinator.unlock()  # in case Ctrl-C has kept a caller from doing so
         self.store.release_forgotten()
         self.tree.end_burst()
+        self.tree.watch_log()
         if not coordinator.begin_idle_step(has_job):
             return Need.NOTHING
         if coordinator.is_shared and not has_job:  # other processes may have left garbage
@@ -534,12 +553,13 @@ class Writer:
 
     def _start_exclusive_turn(self, turn: Turn) -> None:
         turn.start()
-        self._coordinator.keep_locked(turn, self.turns)
+        self._coordinator.keep_locked(turn)
         self.tree.show_version()
 
     def _make_room(self) -> None:
         """Make room for a write that has no credit left (see pace.py), or finds the log broken."""
         self.has_written = True
+        self.tree.watch_log()
         self.scheduler.replace_broken_log()
         self.tree.catch_up()
         if self._coordinator.is_shared:

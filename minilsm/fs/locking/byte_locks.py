@@ -11,12 +11,13 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 
 from minilsm.base.registry import Registry
-from minilsm.base.waiting import new_gate, sleep
+from minilsm.base.waiting import block, new_gate, sleep
 from minilsm.errors import ClosedError
 from minilsm.fs.descriptors import Descriptor, as_storage_error
+from minilsm.fs.permissions import open_or_create
 
 if sys.platform == "win32":
     from minilsm.fs.locking import lock_windows as platform
@@ -51,7 +52,7 @@ class ByteLocks:
     def __init__(self, path: str) -> None:
         self.path = path
         with no_fork():
-            self._holder = Descriptor(path, os.O_RDWR | os.O_CREAT)
+            self._holder = open_or_create(path, os.O_RDWR)
             _holders.add(self)
         self._observer = Descriptor(path, os.O_RDWR)  # only a second open file sees our own locks
 
@@ -65,7 +66,7 @@ class ByteLocks:
     def share(self, byte: int) -> None:
         """Take a shared lock on a byte that only is_locked() on Windows ever locks exclusively."""
         while not self.try_lock(byte, False):
-            sleep(_SHORTEST_PAUSE)
+            block(_SHORTEST_PAUSE)
 
     def unlock(self, byte: int) -> None:
         """It is harmless if the byte was not locked, or this holder is closed."""
@@ -90,6 +91,28 @@ class ByteLocks:
         except OSError as error:
             raise as_storage_error(error, self.path) from None
 
+    def are_enforced(self, held_byte: int, exclusive_byte: int) -> bool:
+        """Whether a second open file is really kept out, by both kinds of lock.
+
+        This holder must have locked `held_byte`. `exclusive_byte` is as for prepare_calls().
+        """
+        lock, unlock = self.prepare_calls(exclusive_byte)
+        rival_lock, rival_unlock = platform.prepare_calls(self._observer.fd, exclusive_byte)
+        if not self.is_locked(held_byte):
+            return False
+        try:
+            try:
+                lock()
+                rival_lock()
+                rival_unlock()
+            finally:
+                unlock()
+        except BlockingIOError:
+            return True
+        except OSError as error:
+            raise as_storage_error(error, self.path) from None
+        return False
+
     def is_removed(self) -> bool:
         """Whether the file has been removed or replaced since it was opened."""
         try:
@@ -100,6 +123,7 @@ class ByteLocks:
     def close(self) -> None:
         """Release the locks. If a child is being spawned, they last until its exec."""
         with no_fork():
+            platform.unlock_before_closing(self._holder.fd)
             self._holder.close()
         self._observer.close()
 
@@ -134,13 +158,11 @@ class Ticket:
     def is_in_queue(self) -> bool:
         return self._shown is not None
 
-    def seconds_waited(self) -> float:
-        return (_microseconds() - self._arrival) / 1e6
-
     def pause(self) -> None:
         """Sleep until the next poll. The pause grows with the time already waited."""
+        waited = (_microseconds() - self._arrival) / 1e6
         shortest = _SHORTEST_PAUSE if self._was_first else _PAUSE_BEHIND_OTHERS
-        sleep(min(max(self.seconds_waited() / 16, shortest), _LONGEST_PAUSE))
+        sleep(min(max(waited / 16, shortest), _LONGEST_PAUSE))
 
     def leave(self) -> None:
         shown, self._shown = self._shown, None
@@ -160,6 +182,15 @@ def lock_in_turn(locks: ByteLocks, byte: int, while_waiting: Callable[[], object
             while_waiting()
     finally:
         ticket.leave()
+
+
+def is_exclusive_lock_held(path: str, byte: int) -> bool:
+    """Whether anyone has the lock of ByteLocks.prepare_calls(). This needs only read access."""
+    with no_fork(), closing(Descriptor(path, os.O_RDONLY)) as observer:
+        try:
+            return platform.is_exclusive_lock_held(observer.fd, byte)
+        except OSError as error:
+            raise as_storage_error(error, path) from None
 
 
 def _fd_of(descriptor: Descriptor) -> int:

@@ -69,6 +69,7 @@ class FileLock:
         self.inode = identity[1]  # of the directory
         self._is_shared = is_shared
         self._process = os.getpid()
+        self._is_given_up = False
         _locks.add(self)
 
     def claim(self) -> bool:
@@ -98,7 +99,11 @@ class FileLock:
         descriptor = self.descriptor
         try:
             with suppress(FileNotFoundError, NotADirectoryError):
-                if descriptor is None or _identity_of(self._path) != self._identity:
+                if (
+                    descriptor is None
+                    or self._is_given_up
+                    or _identity_of(self._path) != self._identity
+                ):
                     return True
                 with suppress(FileNotFoundError):  # while there is no LOCK, no other writer is in
                     return os.stat(self._path).st_ino != os.fstat(descriptor.fd).st_ino
@@ -106,6 +111,10 @@ class FileLock:
         except OSError as error:
             raise as_storage_error(error, self._path) from None
         return True
+
+    def give_up(self) -> None:
+        """Make is_lost() true from now on."""
+        self._is_given_up = True
 
     def check(self) -> None:
         """Raise if is_lost(). Check before changing a file by path, to spare another database."""
@@ -226,8 +235,15 @@ def _wait_for_lock(path: str, deadline: float, is_shared: bool) -> FileLock | st
         if queue is not None:
             with suppress(StorageError), closing(queue):
                 ticket.leave()
-                if not queue.is_locked(0, QUEUE_BYTES):
+                if not _has_waiters(queue):
                     remove(queue.path, False)
+
+
+def _has_waiters(queue: ByteLocks) -> bool:
+    try:
+        return queue.is_locked(0, QUEUE_BYTES)
+    except StorageError:  # without byte locks, nobody can be in the queue
+        return False
 
 
 def _forget_locks() -> None:

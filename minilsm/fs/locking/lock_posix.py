@@ -23,6 +23,7 @@ from contextlib import suppress
 from functools import partial
 
 from minilsm.fs.descriptors import Descriptor
+from minilsm.fs.permissions import open_or_create
 
 # struct flock, which Linux and macOS lay out differently.
 _LINUX_FLOCK = struct.Struct("hhqqi4x")  # type, whence, start, length, pid
@@ -34,7 +35,7 @@ _UNSUPPORTED = (errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, err
 
 
 def open_lock_file(path: str, is_shared: bool) -> Descriptor | None:
-    return Descriptor(path, os.O_RDWR | os.O_CREAT)
+    return open_or_create(path, os.O_RDWR)
 
 
 def try_lock(fd: int, path: str) -> bool:
@@ -92,6 +93,23 @@ def try_lock_bytes(fd: int, start: int, count: int, is_exclusive: bool) -> bool:
 
 def unlock_bytes(fd: int, start: int, count: int) -> None:
     fcntl.fcntl(fd, _SET_LOCK, _request(fcntl.F_UNLCK, start, count))
+
+
+def unlock_before_closing(fd: int) -> None:
+    """Nothing to do: closing the descriptor releases its locks at once."""
+
+
+def is_exclusive_lock_held(fd: int, byte: int) -> bool:
+    """Whether another open file has the lock of prepare_calls()."""
+    if sys.platform == "linux":  # flock has no query, so try it
+        try:
+            fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        finally:
+            fcntl.flock(fd, fcntl.LOCK_UN)
+        return False
+    return are_bytes_locked(fd, byte, 1)
 
 
 def prepare_calls(fd: int, byte: int) -> tuple[Callable[[], object], Callable[[], object]]:

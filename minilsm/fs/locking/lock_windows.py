@@ -23,7 +23,7 @@ from contextlib import closing, suppress
 from ctypes.wintypes import BOOL, DWORD, HANDLE, LPVOID
 from functools import partial
 
-from minilsm.base.waiting import sleep
+from minilsm.base.waiting import block
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import Descriptor
 from minilsm.fs.sharing_windows import READ, SHARE_ALL, SHARE_READ, can_open
@@ -35,6 +35,8 @@ _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 _kernel.LockFileEx.argtypes = HANDLE, DWORD, DWORD, DWORD, DWORD, LPVOID
 _kernel.UnlockFile.argtypes = HANDLE, DWORD, DWORD, DWORD, DWORD
 _kernel.LockFileEx.restype = _kernel.UnlockFile.restype = BOOL
+
+_locked: dict[int, list[tuple[int, int]]] = {}  # the ranges that each descriptor has locked
 
 
 class _Overlapped(ctypes.Structure):
@@ -62,7 +64,7 @@ def try_lock(fd: int, path: str) -> bool:
 def try_share(fd: int) -> bool:
     """The open file is the lock. Locking byte 0 only distinguishes sharers from a virus scanner."""
     while not try_lock_bytes(fd, 0, 1, False):  # is_held_by_sharers() briefly holds byte 0
-        sleep(0.001)
+        block(0.001)
     return True
 
 
@@ -74,13 +76,25 @@ def is_held_by_sharers(descriptor: Descriptor | None, path: str) -> bool:
 
 
 def unlock(fd: int, is_shared: bool) -> None:
-    """Nothing to do: closing the descriptor releases the lock."""
+    unlock_before_closing(fd)
+
+
+def unlock_before_closing(fd: int) -> None:
+    """Windows releases the locks of a closed file only when it has the resources to."""
+    for start, count in _locked.pop(fd, []):
+        with suppress(OSError):
+            unlock_bytes(fd, start, count)
+
+
+def is_exclusive_lock_held(fd: int, byte: int) -> bool:
+    return are_bytes_locked(fd, byte, 1)
 
 
 def try_lock_bytes(fd: int, start: int, count: int, is_exclusive: bool) -> bool:
     flags = _FAIL_IMMEDIATELY | (_EXCLUSIVE if is_exclusive else 0)
     place = ctypes.byref(_Overlapped(offset=start))
     if _kernel.LockFileEx(msvcrt.get_osfhandle(fd), flags, 0, *_halves(count), place):
+        _locked.setdefault(fd, []).append((start, count))
         return True
     _raise_unless(_LOCK_VIOLATION)
     return False
@@ -90,6 +104,8 @@ def unlock_bytes(fd: int, start: int, count: int) -> None:
     """The range must be exactly one that was locked."""
     if not _kernel.UnlockFile(msvcrt.get_osfhandle(fd), *_halves(start), *_halves(count)):
         _raise_unless(_NOT_LOCKED, _LOCK_VIOLATION)  # Wine reports _NOT_LOCKED as _LOCK_VIOLATION
+    with suppress(KeyError, ValueError):
+        _locked[fd].remove((start, count))
 
 
 def prepare_calls(fd: int, byte: int) -> tuple[Callable[[], object], Callable[[], object]]:

@@ -5,7 +5,7 @@ import time
 import pytest
 
 import minilsm
-from minilsm import DB
+from minilsm import COMPILED, DB
 
 from support import engine
 from support.stores import (
@@ -208,10 +208,11 @@ def test_the_old_log_is_gone_when_flush_returns(disk):
         assert len(list(disk.root.glob("db/*.log"))) == 1
 
 
+@pytest.mark.skipif(COMPILED, reason="compiled functions cannot be replaced")
 def test_every_step_gives_way_while_a_write_is_waiting(db, monkeypatch):
     """The lock is not fair, so a write that misses one pause must get the next."""
     writer, pauses = engine.writer(db), []
-    monkeypatch.setattr(time, "sleep", pauses.append)
+    monkeypatch.setattr("minilsm.db.write.writer.sleep", pauses.append)
     writer._callers.add(1)  # as for a thread that is slow to wake up
     for _ in range(3):
         engine.idle_step(db)

@@ -327,8 +327,7 @@ def no_threads(monkeypatch):
     def refuse(*args):
         raise RuntimeError("can't create new thread at interpreter shutdown")
 
-    monkeypatch.setattr("_thread.start_new_thread", refuse)
-    monkeypatch.setattr("threading.Thread.start", refuse)
+    monkeypatch.setattr("minilsm.base.waiting._real_threads.start_new_thread", refuse)
 
 
 def test_a_forgotten_database_is_closed_without_a_thread(path, no_threads):

@@ -273,7 +273,7 @@ def test_nobody_joins_after_a_lock_file_was_removed(path, pair, name):
 
 
 @not_on_windows("has no mountinfo")
-@pytest.mark.parametrize("kind", [b"nfs4", b"cifs", b"fuse.sshfs"])
+@pytest.mark.parametrize("kind", [b"nfs4", b"fakeowner", b"prl_fs", b"cifs", b"fuse.sshfs"])
 def test_a_network_file_system_is_refused(path, monkeypatch, kind):
     monkeypatch.setattr("minilsm.fs.mounts._linux_mount", lambda device: (kind, b""))
     with pytest.raises(UnsupportedError, match="network file system"):

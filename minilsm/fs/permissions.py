@@ -1,0 +1,64 @@
+"""A new file takes the permissions of its database, so that all its users can go on using it.
+
+The database's permissions are those of LOCK, or else of CURRENT. A new file gets that file's mode
+and group, and its owner too if root is making it. This is done as far as the system allows, and a
+failure is no error. Windows has its own inheritance of permissions.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+import sys
+from contextlib import closing, suppress
+
+from minilsm.errors import StorageError
+from minilsm.fs.descriptors import Descriptor
+
+_MODELS = ("LOCK", "CURRENT")
+
+
+def open_or_create(path: str, flags: int) -> Descriptor:
+    model = _model_for(path)
+    if model is not None:
+        mode = model.st_mode & 0o666 | stat.S_IRUSR | stat.S_IWUSR
+        try:
+            # O_EXCL follows no symbolic link, so root never gives away a file that it did not make.
+            descriptor = Descriptor(path, flags | os.O_CREAT | os.O_EXCL, mode=mode)
+        except StorageError as error:
+            if error.errno != errno.EEXIST:
+                raise
+        else:
+            _imitate(descriptor, model, mode)
+            return descriptor
+    return Descriptor(path, flags | os.O_CREAT)
+
+
+def imitate_parent(path: str) -> None:
+    """Give a directory that was just made the permissions of the directory around it."""
+    if sys.platform != "win32":
+        flags = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+        with suppress(OSError), closing(Descriptor(path, flags)) as descriptor:
+            model = os.stat(os.path.dirname(path))
+            _imitate(descriptor, model, stat.S_IMODE(model.st_mode) | stat.S_IRWXU)
+
+
+def may_write(path: str) -> bool:
+    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+
+
+def _model_for(path: str) -> os.stat_result | None:
+    if sys.platform != "win32":
+        for name in _MODELS:
+            with suppress(OSError):
+                return os.stat(os.path.join(os.path.dirname(path), name))
+    return None
+
+
+def _imitate(descriptor: Descriptor, model: os.stat_result, mode: int) -> None:
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.fchown(descriptor.fd, model.st_uid if os.geteuid() == 0 else -1, model.st_gid)
+        with suppress(OSError):
+            os.fchmod(descriptor.fd, mode)  # the umask has narrowed it

@@ -22,6 +22,7 @@ _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])
 _MAX_REFRESHES = 50
 _BAR_STEPS = 1000
+_LOCK_TIMEOUT = 10.0
 
 database = click.argument("path", metavar="DB", type=click.Path(readable=False))
 hex_option = click.option("--hex", "in_hex", is_flag=True, help="Keys and values are in hex.")
@@ -64,10 +65,8 @@ def write_options(command: _F) -> _F:
         click.option(
             "--lock-timeout",
             type=float,
-            default=10.0,
-            show_default=True,
             metavar="SECONDS",
-            help="How long to wait for another writer.",
+            help="How long to wait for another writer.  [default: 10; if shared, no limit]",
         ),
     ):
         command = option(command)
@@ -79,9 +78,18 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def writer_settings(options: dict[str, Any]) -> dict[str, Any]:
+    """Turn the values of write_options() into DB.open's. --lock-timeout also limits each write."""
+    return {
+        "lock_timeout": _LOCK_TIMEOUT,
+        "write_timeout": options["lock_timeout"],
+        **given(options),
+    }
+
+
 def open_for_writing(path: str, options: dict[str, Any], create: bool = True) -> minilsm.DB:
     """Open with shared=True if the database has ever been shared, so as not to lock others out."""
-    settings = {**given(options), "create_if_missing": create}
+    settings = {**writer_settings(options), "create_if_missing": create}
     shared_lock = os.path.join(os.path.expanduser(path), "LOCK.shared")
     if os.path.exists(shared_lock):
         with suppress(minilsm.UnsupportedError):  # the database may now be on a network drive

@@ -43,9 +43,11 @@ def stats(path: str, as_json: bool) -> None:
     """
     with minilsm.DB.open(path, read_only=True) as db:
         info = db.stats()
+    holder = info.lock_holder
     if as_json:
         levels = [{"level": it.level, "files": it.files, "bytes": it.bytes} for it in info.levels]
-        show_json({"levels": levels, "memtable_bytes": info.memtable_bytes})
+        held = holder and {"pid": holder.pid, "seconds": holder.seconds}
+        show_json({"levels": levels, "memtable_bytes": info.memtable_bytes, "lock_holder": held})
         return
     rows = [("memtable", "", info.memtable_bytes)]
     rows += [(f"level {it.level}", counted(it.files, "table"), it.bytes) for it in info.levels]
@@ -55,6 +57,8 @@ def stats(path: str, as_json: bool) -> None:
         show(f"{name:<8} {files:>12} {readable_size(size):>11}  {bar}".rstrip())
     tables = counted(sum(it.files for it in info.levels), "table")
     show(f"{'total':<8} {tables:>12} {readable_size(sum(size for _, _, size in rows)):>11}")
+    if holder is not None:
+        show(f"process {holder.pid} has held the write lock for {holder.seconds:.1f} seconds")
 
 
 def _describe(step: Step) -> str:

@@ -13,12 +13,12 @@ import minilsm
 from minilsm.cli.common import (
     STORE_ERROR,
     database,
-    given,
     json_option,
     open_for_writing,
     progress_bar,
     refreshing,
     write_options,
+    writer_settings,
 )
 from minilsm.cli.text import counted, readable_size, show, show_json
 from minilsm.errors import REPAIR_ADVICE, UnreadFile, describe
@@ -93,7 +93,7 @@ def repair(path: str, **options: Any) -> None:
       minilsm repair demo
     """
     with progress_bar("repairing") as progress:
-        report = minilsm.repair(path, progress=progress, **given(options))
+        report = minilsm.repair(path, progress=progress, **writer_settings(options))
     _show_problems(report)
     damaged = {os.path.basename(it.path or "") for it in report.problems}
     for kept in report.kept:  # a name that was already taken in lost/ has gained .1, .2 and so on

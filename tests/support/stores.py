@@ -33,6 +33,7 @@ TINY = {"write_buffer_size": 2048, "max_file_size": 1024, "block_size": 128}
 # A long sweep tries every point on the compiled build, and every fifth on the slower one.
 STRIDE = 1 if minilsm.COMPILED else 5
 only_compiled = pytest.mark.skipif(not minilsm.COMPILED, reason="it takes too long interpreted")
+only_interpreted = pytest.mark.skipif(minilsm.COMPILED, reason="it replaces a compiled constant")
 
 
 def key(number):

@@ -86,13 +86,14 @@ class Evidence:
         self._trusted_below = 0  # the MANIFEST is reliable for the tables below this number
         self._unreadable = unreadable
         self._unopened: list[StorageError] = []  # from files that may be renamed tables
+        # This listing comes first. In a later one, a live writer's new files would seem strays.
+        others = {directory.join(it) for it in fs.list_dir(directory.path)}
         files = readable_files(directory, unreadable)
         self._read_manifest([it[2] for it in files if it[1] == filenames.MANIFEST], order)
         self.files = own_files(files, self.manifest.next_file_number)
         # Opening and closing a LOCK file would release any lock that this process has on the file.
         # On Windows, even asking what CURRENT is can keep the database's owner from replacing
         # CURRENT.
-        others = {directory.join(it) for it in fs.list_dir(directory.path)}
         others -= {directory.lock, directory.current, *(path for _, _, path in self.files)}
         self.lookalikes = self._recognise(sorted(others))
         self._order = order or (Order() if self.manifest.comparator == BYTEWISE_NAME else None)

@@ -294,6 +294,18 @@ def test_salvage_says_when_a_load_may_have_passed_it(db, path, monkeypatch, read
     assert "read again" in problems[-1].reason
 
 
+def test_salvage_takes_no_new_file_of_a_live_writer_for_a_stray(db, path, monkeypatch):
+    def flush_after_listing(folder):
+        names = list_dir(folder)
+        monkeypatch.setattr(minilsm.fs, "list_dir", list_dir)
+        db.put(b"k", b"v"), db.flush()
+        return names
+
+    list_dir = minilsm.fs.list_dir
+    monkeypatch.setattr(minilsm.fs, "list_dir", flush_after_listing)
+    assert Evidence(engine.store(db).directory, None).lookalikes == []
+
+
 FORKS = """
 import os, sys, minilsm
 def pairs():

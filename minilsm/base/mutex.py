@@ -99,7 +99,9 @@ class Mutex(Section):
 class CallbackSection(Section):
     """Code whose locks we cannot see, such as a user's. It admits any number of callers."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_locks: bool = True) -> None:
+        """Without `has_locks`, a thread that stops inside holds up nobody."""
+        self._has_locks: Final = has_locks
         self._callers: Final[list[int]] = []
         super().__init__()
 
@@ -116,7 +118,7 @@ class CallbackSection(Section):
         return bool(self._callers) and not self._abandoned and caller() in self._callers
 
     def on_other_threads_gone(self) -> None:
-        self._abandoned |= self._callers.count(caller()) < len(self._callers)
+        self._abandoned |= self._has_locks and self._callers.count(caller()) < len(self._callers)
 
 
 def inside_any_section() -> bool:

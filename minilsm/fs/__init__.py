@@ -9,7 +9,7 @@ through sharing_windows. Tests replace those to inject faults.
 """
 
 from minilsm.fs.background_call import BackgroundCall, in_background, stop_using_threads
-from minilsm.fs.descriptors import Pool, descriptor_budget
+from minilsm.fs.descriptors import Pool, descriptor_budget, is_short_of_descriptors
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, are_alike, read_file, write_file
 from minilsm.fs.locking.byte_locks import (
     QUEUE_BYTES,
@@ -68,6 +68,7 @@ __all__ = [
     "is_exclusive_lock_held",
     "is_file",
     "is_on_network",
+    "is_short_of_descriptors",
     "link_or_copy",
     "list_dir",
     "lock_in_turn",

@@ -43,6 +43,7 @@ _open: dict[object, list[weakref.ref[Any]]] = {}
 # by a garbage collection. These are the descriptors and mappings that were shed but not yet freed.
 _lingering: set[weakref.ref[Any]] = set()
 _LINGERING_ALLOWED = 16
+SPARE_DESCRIPTORS = 10  # of the budget, for the tables that are being read and written
 
 
 def as_storage_error(error: OSError, path: str) -> StorageError:
@@ -62,6 +63,11 @@ def descriptor_budget() -> int:
 
 def descriptors_held() -> int:
     return len(_open)
+
+
+def is_short_of_descriptors() -> bool:
+    """Whether the descriptors that cannot be shed have nearly used up the budget."""
+    return len(_open) - len(all_files_pool) + SPARE_DESCRIPTORS > descriptor_budget()
 
 
 def note_shed(holder: object) -> None:
@@ -175,6 +181,9 @@ class Pool:
         self._limit = limit
         self._files: dict[int, weakref.ref[Pooled]] = {}  # by id(), oldest first
         self._round: list[int] = []  # the files that shed() has yet to ask in this round, reversed
+
+    def __len__(self) -> int:
+        return len(self._files)
 
     def make_room(self) -> None:
         while len(self._files) >= self._limit and self.shed():

@@ -200,15 +200,20 @@ count = lambda: len(os.listdir("/proc/self/fd"))
 shared, before, dbs = sys.argv[2] == "True", count(), []
 try:
     while True:  # shared databases come in pairs, so that each follows another's log
-        dbs.append(minilsm.open(f"{sys.argv[1]}/{len(dbs) >> shared}", shared=shared))
+        name = f"{sys.argv[1]}/{len(dbs) >> shared}"
+        dbs.append(minilsm.open(name, shared=shared, write_buffer_size="64KiB"))
 except minilsm.StorageError as error:
     assert error.errno == errno.EMFILE and "ulimit -n" in str(error)
 for db in dbs:
     db["flushed"] = ""; db.flush(); db["logged"] = ""
 assert all(len(db) == 2 for db in dbs)
+most = 0
+for _ in range(25):  # through flushes, whose files stay open from one step to the next
+    for db in dbs: db.update((os.urandom(8), os.urandom(1000)) for _ in range(9))
+    most = max(most, count())
 dbs.pop().close()
 dbs.append(minilsm.open(f"{sys.argv[1]}/another", shared=shared))
-print(len(dbs), count() - before)
+print(len(dbs), most - before)
 """
 
 

@@ -145,6 +145,11 @@ class Scheduler:
         while self._store.view.immutable is not None:
             self.finish_job(is_stall=True)
 
+    def finish_all_jobs(self) -> None:
+        self.finish_flush()
+        while self.has_job():
+            self.finish_job(is_stall=True)
+
     def make_room_in_level0(self) -> None:
         """Compact until level 0 is not full. Raise if a table that is set aside prevents that."""
         has_retried = False

@@ -9,6 +9,7 @@ thread's close(). Whichever close() finishes first moves the store on to CLOSED.
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from functools import partial
 
@@ -21,7 +22,7 @@ from minilsm.errors import ClosedError, LockedError, StorageError
 
 def close_writer(writer: Writer, settle: bool) -> None:
     try:
-        writer.leave()
+        is_last_writer = writer.leave()
         directory = writer.store.directory
         if directory.is_gone() or (directory.is_lost() and not (settle and writer.has_written)):
             return  # only writes that another database has displaced are worth an error
@@ -29,8 +30,8 @@ def close_writer(writer: Writer, settle: bool) -> None:
             if not writer.tree.coordinator.is_shared:  # a sharer leaves this to the next writer
                 writer.while_closing(writer.scheduler.replace_broken_log)
         elif writer.has_written:
-            _settle(writer, True)
-        elif writer.is_last_writer():
+            _settle(writer, True, math.inf)
+        elif is_last_writer:
             _settle_for_others(writer)
     except ClosedError:
         if writer.store.state is CLOSING:  # otherwise another thread has finished the closing
@@ -41,30 +42,31 @@ def close_writer(writer: Writer, settle: bool) -> None:
 
 def _settle_for_others(writer: Writer) -> None:
     """This writer has no writes of its own to lose, so it does not insist on the write lock."""
-    try:
-        must_merge = writer.while_closing(writer.tree.coordinator.has_anyone_written, BRIEFLY)
-    except LockedError:  # a new writer has come, and will do this work when it closes
-        pass
-    except StorageError as error:
-        writer.tree.messages.warning(f"the recovery is left for later: {error}")
-    else:
-        _settle(writer, must_merge)
+    with suppress(LockedError):  # a new writer has come, and will do this work when it closes
+        try:
+            has_anyone_written = writer.while_closing(
+                writer.tree.coordinator.has_anyone_written, BRIEFLY
+            )
+        except StorageError as error:
+            writer.tree.messages.warning(f"the recovery is left for later: {error}")
+        else:
+            _settle(writer, has_anyone_written or writer.has_taken_on_work, BRIEFLY)
 
 
-def _settle(writer: Writer, must_merge: bool) -> None:
+def _settle(writer: Writer, must_merge: bool, patience: float) -> None:
     tree = writer.tree
-    writer.while_closing(writer.scheduler.replace_broken_log)
+    writer.while_closing(writer.scheduler.replace_broken_log, patience)
     limit = tree.compacted_bytes + writer.scheduler.slice_size()
     try:
         while must_merge:
             rules = RULES if tree.compacted_bytes < limit else RULES_IN_A_HURRY
             step = Step(SHORT_STEP, waits_for_disk=True, is_idle=True, rules=rules)
-            must_merge = writer.step_while_closing(step)
+            must_merge = writer.step_while_closing(step, patience)
     except BaseException:
         with suppress(LockedError):  # Ctrl-C must be able to end a wait for another process
             writer.while_closing(partial(tree.sync_log, "a log at close"), BRIEFLY)
         raise
-    writer.while_closing(partial(_finish, writer))
+    writer.while_closing(partial(_finish, writer), patience)
 
 
 def _finish(writer: Writer) -> None:

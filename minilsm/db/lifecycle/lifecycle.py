@@ -108,6 +108,7 @@ class Lifecycle:
         """Finalizers and other exit handlers may still write, so the database stays open."""
         if self._helper and not self._store.is_inherited():
             self._helper.stop()  # a daemon thread must not be inside a codec at the end
+            self._helper.join()  # nor inside a mutex, which finalizers may still need
             if self._writer:
                 with suppress(Error):  # zeros at the end of a log are valid
                     self._writer.prepare_for_exit()

@@ -96,8 +96,8 @@ class SharedCoordinator(Coordinator):
     def keep_locked(self, keeper: Keeper) -> None:
         self._write_lock.keep(keeper)
 
-    def new_ticket(self) -> fs.Ticket | None:
-        return self._write_lock.new_ticket()
+    def new_ticket(self, is_for_load: bool) -> fs.Ticket | None:
+        return fs.Ticket(LOAD_LOCK + 1) if is_for_load else self._write_lock.new_ticket()
 
     def check_wait(self, waited: float) -> None:
         self._write_lock.check_wait(waited)
@@ -105,8 +105,9 @@ class SharedCoordinator(Coordinator):
     def lock_holder(self) -> tuple[int, float] | None:
         return lock_holder(self._locks.path)
 
-    def try_lock_loads(self) -> bool:
-        return self._locks.try_lock(LOAD_LOCK, True)
+    def try_lock_loads(self, ticket: fs.Ticket | None) -> bool:
+        is_first = ticket is None or ticket.is_first(self._locks)
+        return is_first and self._locks.try_lock(LOAD_LOCK, True)
 
     def unlock_loads(self) -> None:
         self._locks.unlock(LOAD_LOCK)
@@ -198,9 +199,12 @@ class SharedCoordinator(Coordinator):
     def _take_over(self) -> None:
         self._side_file.set_busy(True)
         self._must_recover = False
-        self.found_unfinished_work = take_over(
+        was_left_open = take_over(
             self.tree, self._recovery, self._side_file, self._follower, self._garbage
         )
+        # A writer that is still in close() has not sealed the database yet, but is doing the work.
+        is_merging = self._locks.is_locked(_merging_byte_now() - 1, 2)
+        self.found_unfinished_work = was_left_open and not is_merging
 
     def _may_append(self) -> bool:
         """False if another user has made the MANIFEST or a log, and kept it from this one."""

@@ -20,6 +20,7 @@ from minilsm.db.sharing.pins import Garbage
 from minilsm.db.sharing.side_file import MOST_FILES, NOWHERE, SIZE_MASK, SideFile
 from minilsm.db.tree.coordinator import Position
 from minilsm.db.tree.tree import Tree
+from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 
 
@@ -65,7 +66,7 @@ def _remove_unused_tables(
     store: Store, recovered: Recovered, published: Position, garbage: Garbage
 ) -> None:
     """Recovery needs some space, and a killed load may have filled the disk."""
-    needed = version_at(store, store.view.version, published).table_numbers()
+    needed = version_at(store, Version(store.order, [], 0, 0), published).table_numbers()
     needed |= recovered.version.table_numbers()
     limit = max(recovered.next_file_number, published.next_file_number)
     unused = [

@@ -61,8 +61,8 @@ class Coordinator:
     def keep_locked(self, keeper: Keeper) -> None:
         """Hold the write lock, even after unlock(), for as long as `keeper` is open."""
 
-    def new_ticket(self) -> fs.Ticket | None:
-        """Return a place at the end of the queue, after try_lock() failed. It needs no mutex."""
+    def new_ticket(self, is_for_load: bool) -> fs.Ticket | None:
+        """Return a place in the queue for try_lock(), or for try_lock_loads(). It needs no lock."""
         return None
 
     def check_wait(self, waited: float) -> None:
@@ -72,7 +72,7 @@ class Coordinator:
         """The holder's process id, and the seconds that it has held the lock. It needs no mutex."""
         return None
 
-    def try_lock_loads(self) -> bool:
+    def try_lock_loads(self, ticket: fs.Ticket | None) -> bool:
         """Return False if another process is finishing a large load. Otherwise keep others out."""
         return True
 

@@ -14,7 +14,8 @@ There are three ways of keeping others out, and they are taken in this order:
                         _with_write_lock(), which also release it. An exclusive turn keeps it.
 
 Nobody waits for a turn or for the write lock while holding the mutex. An *attempt* runs under the
-mutex, and gives up if it finds the write lock taken. _keep_trying() then sleeps, and repeats it.
+mutex, and gives up if it finds the write lock taken. The Waiter (waiter.py) then sleeps, and
+repeats the attempt.
 """
 
 from __future__ import annotations
@@ -40,7 +41,6 @@ from minilsm.db.read.store import CLOSING, OPEN, State
 from minilsm.db.tree.tree import Tree
 from minilsm.db.version.edit import FileMeta, VersionEdit
 from minilsm.db.write.pace import Pace
-from minilsm.db.write.timeout import check_wait
 from minilsm.db.write.turns import (
     Queue,
     Turn,
@@ -50,6 +50,7 @@ from minilsm.db.write.turns import (
     must_wait,
     own_turn,
 )
+from minilsm.db.write.waiter import LockIsTaken, Waiter
 from minilsm.errors import ClosedError, Error, LockedError, StorageError
 from minilsm.table.sizes import LARGE_VALUE
 
@@ -62,11 +63,6 @@ _MANUAL_STEP: Final = 1 << 20
 BRIEFLY: Final = 1.0  # the seconds for which optional work waits for the write lock
 _GIVE_WAY_SECONDS: Final = 0.0002
 _SLOWDOWN_SECONDS: Final = 0.005
-_LOAD_POLL_SECONDS: Final = 0.004
-
-
-class _LockIsTaken(Exception):
-    """Ends an attempt that needs the write lock while another process has it."""
 
 
 @final
@@ -82,9 +78,10 @@ class Writer:
         self._mutex: Final = Mutex()
         self._pace: Final = Pace(tree, self.scheduler)
         self._buffer_size: Final[i64] = tree.store.options.write_buffer_size
-        self._timeout: Final[float] = tree.store.options.write_timeout
+        self._waiter: Final = Waiter(tree, self.turns, self._mutex)
         self._callers: Final = Counter()  # the threads that hold or await the mutex
         self.has_written = False  # if so, close() must sync, and do the merging that is due
+        self.has_taken_on_work = False  # then close() goes on with what an earlier process left
 
     # Writing.
 
@@ -97,8 +94,8 @@ class Writer:
             batch.add(key, value)
         if not self._write(key, value, batch, sync, None):
             attempt = partial(self._write_in_turn, key, value, batch, sync)
-            wait = self._new_wait()
-            self._in_turn(partial(self._keep_trying, attempt, wait), False, wait)
+            wait = self._waiter.new_wait()
+            self._in_turn(partial(self._waiter.keep_trying, attempt, wait), False, wait)
         if self._pace.debts:
             self.pay_debt()
 
@@ -125,7 +122,9 @@ class Writer:
                     return False
                 if not self.store.order.bytewise:  # never log a key that the comparator rejects
                     self.store.view.check_comparable([key] if batch is None else batch.keys)
-                if self._pace.credit <= 0 or tree.is_log_broken():
+                if (
+                    self._pace.credit <= 0 and (batch is None or batch.keys)
+                ) or tree.is_log_broken():
                     self._make_room()
                     may_have_messages = True
                 log = tree.log()
@@ -158,7 +157,7 @@ class Writer:
         ticket: fs.Ticket | None,
     ) -> None:
         if not self._write(key, value, batch, sync, ticket):
-            raise _LockIsTaken
+            raise LockIsTaken
 
     def sync(self) -> None:
         if not self.has_written:  # then there is no need to wait for other processes
@@ -236,7 +235,7 @@ class Writer:
         A call from within an exclusive turn's `action`, or from a transaction's commit, already has
         a turn, and so does not wait.
         """
-        return self._in_turn(action, is_exclusive, self._new_wait())
+        return self._in_turn(action, is_exclusive, self._waiter.new_wait())
 
     def _in_turn(self, action: Callable[[], _T], is_exclusive: bool, wait: Wait) -> _T:
         turn = Turn(self.turns, is_exclusive)
@@ -253,11 +252,11 @@ class Writer:
 
     def begin(self, turn: Turn) -> None:
         """Wait for `turn`. If it is exclusive, keep other writers out until it leaves the queue."""
-        self._begin(turn, self._new_wait())
+        self._begin(turn, self._waiter.new_wait())
 
     def _begin(self, turn: Turn, wait: Wait) -> None:
         self.store.current_view()
-        turn.wait(wait, self._check_turn_wait)
+        turn.wait(wait, self._waiter.check_turn)
         if turn.is_exclusive:
             self._run(OPEN, self._with_write_lock, partial(self._start_exclusive_turn, turn), wait)
 
@@ -271,24 +270,19 @@ class Writer:
             self._mutex.run(self._coordinator.unlock)
         self.emit_messages()
 
-    def _check_turn_wait(self, wait: Wait) -> None:
-        self.store.current_view()
-        check_wait(self.tree, self.turns, wait)
-
     # For loads.
 
     def as_only_load(self, action: Callable[[], object]) -> None:
         """Call `action` once no other thread or process is finishing a large load."""
-        wait = self._new_wait()
-        in_line(self._loads, partial(self._finish_load, action, wait), wait, self._check_turn_wait)
+        wait = self._waiter.new_wait()
+        in_line(
+            self._loads, partial(self._finish_load, action, wait), wait, self._waiter.check_turn
+        )
 
     def _finish_load(self, action: Callable[[], object], wait: Wait) -> None:
         try:
-            while not self._run(
-                OPEN, self._without_write_lock, self._coordinator.try_lock_loads, wait
-            ):
-                self._check_turn_wait(wait)
-                sleep(_LOAD_POLL_SECONDS)
+            attempt = partial(self._under_mutex, OPEN, self._lock_loads, None)
+            self._waiter.keep_trying(attempt, wait, is_for_load=True)
             action()
         finally:
             self._mutex.run(self._coordinator.unlock_loads)
@@ -327,7 +321,7 @@ class Writer:
         tree = self.tree
         if tree.is_as_another_program_left_it():
             return
-        self.has_written = True
+        self.has_taken_on_work = True
         limit, note = self.scheduler.slice_size(), tree.versions.note
         finish_job = partial(self.scheduler.finish_job, False)
         try:
@@ -359,22 +353,19 @@ class Writer:
         finally:
             self.emit_messages()
 
-    def leave(self) -> None:
-        """Begin closing: wait for a write in progress, and cease to count as an open writer."""
-        self._mutex.run(self._coordinator.leave)
-
-    def is_last_writer(self) -> bool:
-        return self._run(
-            CLOSING, self._without_write_lock, self._coordinator.is_last_writer, Wait(0)
-        )
+    def leave(self) -> bool:
+        """Begin closing, once no write is in progress. Return whether this is the last writer."""
+        return self._mutex.run(self._leave)
 
     def while_closing(self, action: Callable[[], _T], patience: float = math.inf) -> _T:
         """Like as_only_writer(), but for lifecycle/closing.py."""
-        return self._run(CLOSING, self._with_write_lock, action, self._new_wait(patience))
+        return self._run(CLOSING, self._with_write_lock, action, self._waiter.new_wait(patience))
 
-    def step_while_closing(self, step: Step) -> bool:
+    def step_while_closing(self, step: Step, patience: float) -> bool:
         """Return whether there may be more to do."""
-        return has_more(self._run(CLOSING, self._do_idle_step, step, self._new_wait()))
+        return has_more(
+            self._run(CLOSING, self._do_idle_step, step, self._waiter.new_wait(patience))
+        )
 
     def release_files(self) -> None:
         try:
@@ -389,16 +380,13 @@ class Writer:
 
         Raise LockedError after waiting for `patience` seconds, or for write_timeout.
         """
-        return self._run(OPEN, self._with_write_lock, action, self._new_wait(patience))
-
-    def _new_wait(self, patience: float = math.inf) -> Wait:
-        return Wait(min(patience, self._timeout))
+        return self._run(OPEN, self._with_write_lock, action, self._waiter.new_wait(patience))
 
     def _step(self, how: _Attempt[Step, Need], step: Step, patience: float = math.inf) -> Need:
         """Take a step under the mutex, and then let other writers in."""
         self.store.current_view()
         step.extend(self._pace.work_for_others())
-        need = self._run(OPEN, how, step, self._new_wait(patience))
+        need = self._run(OPEN, how, step, self._waiter.new_wait(patience))
         self._give_way(need)
         return need
 
@@ -415,30 +403,14 @@ class Writer:
         try:
             try:
                 return self._under_mutex(state, attempt, work, None)
-            except _LockIsTaken:
+            except LockIsTaken:
                 pass
-            result: _T = self._keep_trying(partial(self._under_mutex, state, attempt, work), wait)
+            result: _T = self._waiter.keep_trying(
+                partial(self._under_mutex, state, attempt, work), wait
+            )
             return result
         finally:
             self.emit_messages()
-
-    def _keep_trying(self, attempt: Callable[[fs.Ticket | None], _T], wait: Wait) -> _T:
-        """Queue for the write lock, and repeat `attempt` for as long as it finds the lock taken."""
-        ticket = self._coordinator.new_ticket()
-        if ticket is None:  # the database is not shared
-            return attempt(None)
-        try:
-            while True:
-                try:
-                    return attempt(ticket)
-                except _LockIsTaken:
-                    pass
-                check_wait(self.tree, self.turns, wait)
-                ticket.pause()
-                self.store.catch_up()  # now, to shorten the time for which the lock will be held
-        finally:
-            if ticket.is_in_queue():
-                self._mutex.run(ticket.leave)
 
     def _under_mutex(
         self, state: State, attempt: _Attempt[_W, _T], work: _W, ticket: fs.Ticket | None
@@ -462,13 +434,14 @@ class Writer:
         self.store.check_state(state)
         return attempt(work, ticket)
 
-    def _without_write_lock(self, action: Callable[[], _T], ticket: fs.Ticket | None) -> _T:
-        return action()
+    def _lock_loads(self, _: None, ticket: fs.Ticket | None) -> None:
+        if not self._coordinator.try_lock_loads(ticket):
+            raise LockIsTaken
 
     def _with_write_lock(self, action: Callable[[], _T], ticket: fs.Ticket | None) -> _T:
         try:
             if not self._coordinator.try_lock(ticket):
-                raise _LockIsTaken
+                raise LockIsTaken
             result = action()
         finally:
             self._coordinator.unlock()
@@ -512,6 +485,10 @@ class Writer:
         need = self._do_idle_step(step, ticket)
         coordinator.end_idle_step(has_more(need))
         return need
+
+    def _leave(self) -> bool:
+        self._coordinator.leave()
+        return self.store.state is CLOSING and self._coordinator.is_last_writer()
 
     def _release_tables(self, numbers: list[int]) -> None:
         tree = self.tree
@@ -569,6 +546,9 @@ class Writer:
         self.scheduler.make_room_in_level0()
         if self.store.view.memtable.size >= self._buffer_size:
             self.scheduler.switch_memtable()
+        if fs.is_short_of_descriptors():  # jobs and a mapped log would keep some until later
+            self.tree.end_burst()
+            self.scheduler.finish_all_jobs()
         self._pace.renew()
 
     def _start_flush(self) -> None:

@@ -21,7 +21,12 @@ from functools import partial
 
 from minilsm.base.registry import Registry
 from minilsm.errors import ClosedError, LockedError, StorageError
-from minilsm.fs.descriptors import Descriptor, as_storage_error, descriptor_budget
+from minilsm.fs.descriptors import (
+    SPARE_DESCRIPTORS,
+    Descriptor,
+    as_storage_error,
+    descriptor_budget,
+)
 from minilsm.fs.locking.byte_locks import QUEUE_BYTES, ByteLocks, Ticket, no_fork
 from minilsm.fs.paths import exists, raises_storage_error, remove
 
@@ -38,7 +43,6 @@ _MEMBER_BYTE = 1  # of LOCK; byte 0 is the one that keeps writers out
 # the MANIFEST. A sharer has LOCK, the log, and three of LOCK.shared.
 _WRITERS_DESCRIPTORS = 3
 _SHARERS_DESCRIPTORS = 5
-_SPARE_DESCRIPTORS = 10  # for the tables that are being read and written
 
 _HELD = (
     "is locked by another writer; wait for it with lock_timeout, close that program, open it "
@@ -191,7 +195,7 @@ def _check_descriptor_budget(path: str, is_shared: bool) -> None:
     """Refuse one more database if the descriptors that cannot be shed would exceed the budget."""
     kinds = [is_shared, *(it._is_shared for it in _locks.alive() if it.descriptor is not None)]
     needed = sum(_SHARERS_DESCRIPTORS if it else _WRITERS_DESCRIPTORS for it in kinds)
-    if len(kinds) > 1 and needed + _SPARE_DESCRIPTORS > descriptor_budget():
+    if len(kinds) > 1 and needed + SPARE_DESCRIPTORS > descriptor_budget():
         reason = (
             f"the {len(kinds) - 1} databases that this process has open leave too few file "
             "descriptors for another; close some, or raise the limit, as with `ulimit -n`"

@@ -78,6 +78,12 @@ def test_another_programs_database_is_compacted_only_after_a_write(path, plyvel,
     tables = set(path.glob("*.ldb"))
     for end in (engine.kill, DB.close, DB.close):
         db = DB.open(path, shared=shared)
+        (
+            db.setdefault(key(0)),
+            db.pop("missing", None),
+            db.update(),
+            db.load([]),
+        )  # which write nothing
         engine.finish_idle_work(db)
         end(db)
         assert tables <= set(path.glob("*.ldb"))

@@ -1,14 +1,19 @@
 """A caller that waits for another process holds no lock meanwhile."""
 
+import itertools
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import minilsm
+from minilsm import fs
+from minilsm.db.sharing.side_file import LOAD_LOCK
 
 from support import engine
-from support.sharers import PRELUDE, share
-from support.stores import contents, eventually, run_script
+from support.sharers import PRELUDE, paused, share
+from support.stores import contents, eventually, key, run_script
+from support.windows import not_on_windows
 
 CALLS = {"put": lambda db: db.put(b"k", b"v"), "transaction": lambda db: db.setdefault(b"k", b"v")}
 
@@ -53,3 +58,68 @@ del app
 """
     assert run_script(PRELUDE + script, path) == ""
     assert contents(path) == {b"last": b""}
+
+
+@not_on_windows("has no SIGALRM")
+def test_a_signal_handler_that_closes_ends_a_wait_at_once(path):
+    script = """
+import signal, threading
+db, other, begun, may_end = share(), share(), threading.Event(), threading.Event()
+def hold():
+    with other.transaction(): begun.set(); may_end.wait()
+db.put("before", "")
+threading.Thread(target=hold).start(); begun.wait()
+signal.signal(signal.SIGALRM, lambda *args: db.close()); signal.setitimer(signal.ITIMER_REAL, 0.2)
+try: db.put("never", "")
+except minilsm.ClosedError: may_end.set()
+"""
+    assert run_script(PRELUDE + script, path) == ""
+    assert contents(path) == {b"before": b""}
+
+
+def test_the_exit_waits_for_the_helper_thread(path):
+    """Frozen while it catches up with others, that thread would keep finalizers from writing."""
+    script = """
+from minilsm.fs import ReadFile
+class App:
+    def __del__(self): print(self.db.get("k"))
+sys.modules["app"] = app = App()
+other, app.db, read, is_reading = share(), share(read_only=True), ReadFile.read, []
+def slow(*args): is_reading.append(True); time.sleep(0.05); return read(*args)
+other.put("k", "v"); other.close(); ReadFile.read = slow
+while not is_reading: time.sleep(0.01)
+ReadFile.read = read
+del app
+"""
+    assert run_script(PRELUDE + script, path) == "b'v'\n"
+
+
+def test_a_sharer_that_has_only_caught_up_on_compactions_closes_without_waiting(path, no_helper):
+    db = share(path)
+    db.put("k", "v")
+    engine.kill(db)
+    db = share(path)
+    with paused(path, "with share().transaction(): pause()"):
+        db.close()
+    assert contents(path) == {b"k": b"v"}
+
+
+def test_an_opening_leaves_the_merging_to_a_writer_that_is_closing(path, no_helper):
+    closing = share(path, write_buffer_size="64KiB")
+    for number in itertools.count():
+        closing.put(key(number * 7919 % 10_007), os.urandom(500))
+        if engine.scheduler(closing).compaction is not None:
+            break
+    engine.writer(closing).leave()
+    with closing, share(path) as db:
+        assert db.stats().compactions == 0
+
+
+def test_large_loads_queue_between_processes(path, no_helper):
+    with share(path) as db, share(path) as other, ThreadPoolExecutor(1) as pool:
+        locks = engine.byte_locks(other)
+        assert locks.try_lock(LOAD_LOCK, True)
+        load = pool.submit(db.load, {key(n): bytes(100) for n in range(100)})
+        eventually(lambda: locks.is_locked(LOAD_LOCK + 1, fs.QUEUE_BYTES))
+        locks.unlock(LOAD_LOCK)
+        assert load.result() == len(other) == 100

@@ -29,6 +29,8 @@ from buildlib.modules import compiled_files
 
 # These functions of the runtime run no Python code, unless they fail.
 _QUIET_FUNCTIONS = ("CPyTagged_", "CPyList_GetItem", "CPyLong_As", "PyErr_Occurred")
+# Functions with these in their names lend a module or a metaclass, which is never freed.
+_LASTING_RESULTS = ("Import", "CalculateMetaclass")
 # Releasing an object of these types frees memory, and does nothing else.
 _QUIET_TYPES = (rtypes.int_rprimitive, rtypes.short_int_rprimitive)
 
@@ -58,8 +60,9 @@ def _is_at_risk(op: ops.Op, at_risk: set[ops.Value]) -> bool:
     from_risk = not at_risk.isdisjoint(op.sources())
     if isinstance(op, ops.GetAttr):
         return op.is_borrowed and (from_risk or not op.class_type.class_ir.is_final_attr(op.attr))
-    if isinstance(op, ops.CallC):  # a borrowed result is an item of a container, or a module
-        return op.is_borrowed and op.type.is_refcounted and "Import" not in op.function_name
+    if isinstance(op, ops.CallC):  # unless it is lasting, a borrowed result is in a container
+        is_lasting = any(it in op.function_name for it in _LASTING_RESULTS)
+        return op.is_borrowed and op.type.is_refcounted and not is_lasting
     if isinstance(op, ops.LoadMem):  # a computed address is that of an item of a list or a vec
         return op.is_borrowed and isinstance(op.src, ops.IntOp)
     is_pointer = op.type == rtypes.pointer_rprimitive or (op.is_borrowed and op.type.is_refcounted)

@@ -102,8 +102,9 @@ class WriteAheadLog:
         try:
             self._check_in_place()
         except StorageError as error:
-            if error.errno == errno.ESTALE:
-                self.failure = copy.copy(error)  # without the traceback
+            if error.errno != errno.ESTALE:
+                raise
+            self.failure = copy.copy(error)  # without the traceback
 
     def _check_in_place(self) -> None:
         self._directory.check_held()

@@ -478,6 +478,8 @@ class Writer:
         self.store.release_forgotten()
         self.tree.end_burst()
         self.tree.watch_log()
+        if fs.is_short_of_descriptors() and not has_job:  # other databases' helpers are at work
+            return Need.NOTHING
         if not coordinator.begin_idle_step(has_job):
             return Need.NOTHING
         if coordinator.is_shared and not has_job:  # other processes may have left garbage

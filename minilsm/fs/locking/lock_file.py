@@ -113,7 +113,8 @@ class FileLock:
                     return os.stat(self._path).st_ino != os.fstat(descriptor.fd).st_ino
                 return False
         except OSError as error:
-            raise as_storage_error(error, self._path) from None
+            if self.descriptor is not None:  # or else another thread has just called release()
+                raise as_storage_error(error, self._path) from None
         return True
 
     def give_up(self) -> None:
@@ -122,14 +123,11 @@ class FileLock:
 
     def check(self) -> None:
         """Raise if is_lost(). Check before changing a file by path, to spare another database."""
-        try:
-            if self.is_lost():
-                reason = "the database was removed or replaced while it was open; open it again"
-                raise StorageError(errno.ESTALE, reason, os.path.dirname(self._path))
-        except StorageError:
-            if self.descriptor is None:  # another thread has called release(), perhaps just now
-                raise ClosedError("the database is closed") from None
-            raise
+        if self.is_lost():
+            if self.descriptor is None:
+                raise ClosedError("the database is closed")
+            reason = "the database was removed or replaced while it was open; open it again"
+            raise StorageError(errno.ESTALE, reason, os.path.dirname(self._path))
 
     def release(self) -> None:
         descriptor, self.descriptor = self.descriptor, None

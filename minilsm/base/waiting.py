@@ -76,17 +76,29 @@ def is_outside_host() -> bool:
     return caller() != thread_id() and thread_id() in list(_own_threads.values())
 
 
+def is_in_scheduler() -> bool:
+    """Whether the caller is the host's own greenlet, where a signal handler cannot yield."""
+    if caller() == thread_id() or is_outside_host():
+        return False
+    current = sys.modules["greenlet"].getcurrent()
+    if _is_eventlet():
+        return current is sys.modules["eventlet.hubs"].get_hub().greenlet
+    return type(current).__name__ == "Hub"
+
+
+def _is_eventlet() -> bool:
+    return str(_thread.get_ident.__module__).startswith("eventlet")
+
+
 def _may_yield() -> bool:
-    return caller() != thread_id() and not is_outside_host()
+    return caller() != thread_id() and not (is_outside_host() or is_in_scheduler())
 
 
 def sleep(seconds: float) -> None:
     if _may_yield():
-        # A signal handler may run in the host's scheduler, where a sleep raises one of these.
-        with suppress(AssertionError, RuntimeError):
-            time.sleep(seconds)
-            return
-    block(seconds)
+        time.sleep(seconds)
+    else:
+        block(seconds)
 
 
 @final
@@ -119,29 +131,35 @@ class Signal:
 
     def __init__(self) -> None:
         self.is_set = False
-        self._sleepers: Final[list[Any]] = []  # a lock for each, which set() releases
+        # For each sleeper, a lock that set() releases, and the only thread that may do so, or 0.
+        self._sleepers: Final[list[tuple[Any, int]]] = []
 
     def set(self) -> None:
         self.is_set = True
         while self._sleepers:
             with suppress(IndexError):  # the sleeper has just given up
-                self._sleepers.pop().release()
+                lock, thread = self._sleepers.pop()
+                if thread in (0, thread_id()):
+                    lock.release()
 
     def block(self, seconds: float = -1) -> bool:
         """Wait, by default without a limit. Return whether the signal is set."""
-        return self._wait_on(_real_threads, seconds)
+        return self._wait_on(_real_threads, 0, seconds)
 
     def wait(self, seconds: float) -> bool:
-        return self._wait_on(_thread if _may_yield() else _real_threads, seconds)
+        """Under eventlet, which cannot wake another real thread, this may take all of `seconds`."""
+        if _may_yield():
+            return self._wait_on(_thread, thread_id() if _is_eventlet() else 0, seconds)
+        return self.block(seconds)
 
-    def _wait_on(self, threads: Any, seconds: float) -> bool:
+    def _wait_on(self, threads: Any, waker: int, seconds: float) -> bool:
         if not self.is_set:
             lock = threads.allocate_lock()
             lock.acquire()
-            self._sleepers.append(lock)
+            self._sleepers.append((lock, waker))
             if self.is_set or not lock.acquire(True, seconds):
                 with suppress(ValueError):  # set() has taken the lock off the list
-                    self._sleepers.remove(lock)
+                    self._sleepers.remove((lock, waker))
         return self.is_set
 
 

@@ -88,6 +88,8 @@ class Directory:
 
     def take_lock(self, timeout: float, is_shared: bool) -> fs.FileLock:
         lock = self.held = fs.take_lock(self.lock, timeout, is_shared)
+        if self.given != self.path:
+            lock.watch_alias(self.given)
         return lock
 
     def use_sst_suffix(self, is_used: bool) -> None:
@@ -102,9 +104,9 @@ class Directory:
         """Whether the directory, or all that is in it, has been removed."""
         return not (fs.exists(self.lock) or fs.exists(self.current))
 
-    def note_missing_log(self) -> None:
-        """If LOCK is missing too, the files were removed or replaced within the directory."""
-        if self.held is not None and not fs.exists(self.lock):
+    def give_up(self) -> None:
+        """The files were removed or replaced within the directory, so check_held() now raises."""
+        if self.held is not None:
             self.held.give_up()
 
     def check_held(self) -> None:
@@ -165,7 +167,7 @@ class Directory:
         is_new = not fs.exists(self.lost)
         fs.make_dir(self.lost)
         if is_new:
-            fs.imitate_parent(self.lost)
+            fs.imitate_directory(self.lost, self.path)
         kept = []
         for path in paths:
             first_choice = target = os.path.join(self.lost, os.path.basename(path))

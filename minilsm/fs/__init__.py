@@ -27,6 +27,7 @@ from minilsm.fs.paths import (
     check_removable,
     exists,
     file_size,
+    inode,
     is_dir,
     is_file,
     link_or_copy,
@@ -40,7 +41,7 @@ from minilsm.fs.paths import (
     stamps,
     sync_dir,
 )
-from minilsm.fs.permissions import imitate_parent, may_write
+from minilsm.fs.permissions import create_like, imitate_directory, may_write
 from minilsm.fs.shared_files import JoinedFile, map_words
 
 __all__ = [
@@ -59,11 +60,13 @@ __all__ = [
     "are_alike",
     "check_readable",
     "check_removable",
+    "create_like",
     "descriptor_budget",
     "exists",
     "file_size",
-    "imitate_parent",
+    "imitate_directory",
     "in_background",
+    "inode",
     "is_dir",
     "is_exclusive_lock_held",
     "is_file",

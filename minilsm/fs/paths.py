@@ -96,6 +96,14 @@ def list_dir(path: str) -> list[str]:
 
 
 @raises_storage_error
+def inode(path: str) -> int | None:
+    """None if there is no such file."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return os.stat(path).st_ino
+    return None
+
+
+@raises_storage_error
 def make_dir(path: str) -> None:
     """Create a directory and its missing parents, durably."""
     parent = os.path.dirname(path)

@@ -1,8 +1,8 @@
 """A new file takes the permissions of its database, so that all its users can go on using it.
 
-The database's permissions are those of LOCK, or else of CURRENT. A new file gets that file's mode
-and group, and its owner too if root is making it. This is done as far as the system allows, and a
-failure is no error. Windows has its own inheritance of permissions.
+The database's permissions are those of LOCK, or else of any other of its files. A new file gets
+that file's mode and group, and its owner too if root is making it. This is done as far as the
+system allows, and a failure is no error. Windows has its own inheritance of permissions.
 """
 
 from __future__ import annotations
@@ -16,11 +16,19 @@ from contextlib import closing, suppress
 from minilsm.errors import StorageError
 from minilsm.fs.descriptors import Descriptor
 
-_MODELS = ("LOCK", "CURRENT")
+_DATA_FILES = (".ldb", ".sst", ".log")
 
 
 def open_or_create(path: str, flags: int) -> Descriptor:
-    model = _model_for(path)
+    return _open_like(path, flags, _model_in(os.path.dirname(path)))
+
+
+def create_like(path: str, database: str) -> None:
+    """Create an empty file with the permissions of the database in another directory."""
+    _open_like(path, os.O_RDWR, _model_in(database)).close()
+
+
+def _open_like(path: str, flags: int, model: os.stat_result | None) -> Descriptor:
     if model is not None:
         mode = model.st_mode & 0o666 | stat.S_IRUSR | stat.S_IWUSR
         try:
@@ -35,12 +43,12 @@ def open_or_create(path: str, flags: int) -> Descriptor:
     return Descriptor(path, flags | os.O_CREAT)
 
 
-def imitate_parent(path: str) -> None:
-    """Give a directory that was just made the permissions of the directory around it."""
+def imitate_directory(path: str, original: str) -> None:
+    """Give a directory that was just made the permissions of another."""
     if sys.platform != "win32":
         flags = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
         with suppress(OSError), closing(Descriptor(path, flags)) as descriptor:
-            model = os.stat(os.path.dirname(path))
+            model = os.stat(original)
             _imitate(descriptor, model, stat.S_IMODE(model.st_mode) | stat.S_IRWXU)
 
 
@@ -48,11 +56,15 @@ def may_write(path: str) -> bool:
     return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
 
 
-def _model_for(path: str) -> os.stat_result | None:
+def _model_in(directory: str) -> os.stat_result | None:
     if sys.platform != "win32":
-        for name in _MODELS:
+        for name in ("LOCK", "CURRENT"):
             with suppress(OSError):
-                return os.stat(os.path.join(os.path.dirname(path), name))
+                return os.stat(os.path.join(directory, name))
+        with suppress(OSError):  # the database is new, or is about to be repaired
+            for name in os.listdir(directory):
+                if name.endswith(_DATA_FILES) and name[:6].isdigit():
+                    return os.stat(os.path.join(directory, name))
     return None
 
 

@@ -96,3 +96,72 @@ together(lambda: minilsm.open(path, lock_timeout=30).close(), close_soon)
 
 def test_so_does_one_that_waits_to_open(path, patch):
     assert run_script(START + LOCK_TIMEOUT, path, False, patch, "before the import") == ""
+
+
+SIGNAL = """
+import signal
+other, errors = minilsm.open(path, shared=True), []
+def write(*args):
+    for handle in (db, other):
+        try: handle.put("k", "")
+        except minilsm.Error as error: errors.append("would wait for itself" in str(error))
+signal.signal(signal.SIGALRM, write)
+def hold():
+    with db.transaction():
+        signal.setitimer(signal.ITIMER_REAL, 0.05)
+        while not errors: time.sleep(0.1)
+together(hold)
+print(errors)
+"""
+
+
+def test_a_signal_handler_that_cannot_wait_for_a_greenlet_raises(path, patch):
+    assert run_script(START + SIGNAL, path, True, patch, "before the import") == "[True, True]\n"
+
+
+TIMEOUT = """
+import gevent
+other = minilsm.open(path, shared=True)
+def write():
+    try:
+        with gevent.Timeout(0.05, RuntimeError("ours")): other.put("k", "")
+    except RuntimeError as error: print(error)
+with db.transaction(): together(write)
+"""
+
+PATCHED_INSIDE = """
+with db.transaction():
+    exec(patch)
+    try: db.put("k", "")
+    except minilsm.Error as error: print("ours" * ("would wait for itself" in str(error)))
+"""
+
+
+@pytest.mark.parametrize(
+    ("script", "when"),
+    [(TIMEOUT, "before the import"), (PATCHED_INSIDE, "never")],
+    ids=["timeout", "patch"],
+)
+def test_a_wait_under_gevent_ends_with_the_right_error(path, script, when):
+    pytest.importorskip("gevent")
+    assert run_script(START + script, path, True, PATCHES["gevent"], when) == "ours\n"
+
+
+REAL_THREADS = """
+from eventlet import tpool
+def add():
+    with db.transaction() as tx:
+        tx["count"] = str(int(tx.get("count", 0)) + 1)
+        time.sleep(0.001)
+together(*[add, lambda: tpool.execute(add)] * 4)
+print(int(db["count"]))
+"""
+
+
+def test_eventlets_real_threads_take_turns_with_its_greenlets(path):
+    if importlib.util.find_spec("eventlet") is None:
+        pytest.skip("eventlet is not installed")
+    printed = run_script(
+        START + REAL_THREADS, path, False, PATCHES["eventlet"], "before the import"
+    )
+    assert printed == "8\n"

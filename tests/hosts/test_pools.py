@@ -72,6 +72,33 @@ def test_the_next_job_of_a_pools_thread_waits_its_turn(path, pool, begin, throug
         assert "mine" in other
 
 
+def test_a_later_job_that_runs_the_same_function_waits_too(db, pool):
+    def save(key, tx=None):
+        if tx:
+            tx.put(key, "")
+        else:
+            db.put(key, "")
+
+    for _ in range(5):
+        with db.transaction() as tx:
+            pool.submit(save, "mine", tx).result()
+            unrelated = pool.submit(save, "theirs")
+            eventually(lambda it=unrelated: it.done() or engine.turns_queued(db) == 2)
+        assert unrelated.exception() is None
+
+
+def test_the_main_thread_waits_for_a_transaction_that_it_has_handed_on(db, pool):
+    def finish():
+        eventually(lambda: engine.turns_queued(db) == 2)
+        tx.__exit__(None, None, None)
+
+    tx = db.transaction().__enter__()
+    pool.submit(tx.put, "k", "first").result()
+    pool.submit(finish)
+    db.put("k", "second")
+    assert db["k"] == b"second"
+
+
 def plainly(db):
     with db.transaction():
         db.put("k", "")
@@ -157,9 +184,10 @@ def test_so_does_the_code_for_which_a_pool_began_the_transaction(db, pool, short
 
 
 @only_interpreted
-def test_a_long_transaction_of_another_thread_is_simply_waited_for(db, pool, short_waits):
+@pytest.mark.parametrize("begin", [minilsm.DB.transaction, dependency])
+def test_a_long_transaction_of_another_thread_is_simply_waited_for(db, pool, short_waits, begin):
     def hold():
-        with db.transaction():
+        with begin(db):
             eventually(lambda: engine.turns_queued(db) == 2)
             threading.Event().wait(0.5)
 

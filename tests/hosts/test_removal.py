@@ -7,7 +7,7 @@ import pytest
 import minilsm
 from minilsm import DB, StorageError
 
-from support.stores import all_files, contents, eventually, run_script
+from support.stores import all_files, eventually, run_script
 from support.windows import not_on_windows
 
 pytestmark = not_on_windows("an open database cannot be removed")
@@ -32,13 +32,24 @@ def refill(path, backup):
     shutil.copytree(backup, path, dirs_exist_ok=True)
 
 
+def swap_files_but_keep_the_locks(path, backup):
+    for file in path.iterdir():
+        if not file.name.startswith("LOCK"):
+            shutil.copy(file, backup / "copy")
+            (backup / "copy").replace(file)
+
+
 def remove_the_locks_and_open(path, backup):
     for file in path.glob("LOCK*"):
         file.unlink()
     run_script("import sys, minilsm; minilsm.open(sys.argv[1], shared=True).close()", path)
 
 
-EVENTS = [remove, replace, empty, refill, remove_the_locks_and_open]
+EVENTS = [remove, replace, empty, refill, swap_files_but_keep_the_locks, remove_the_locks_and_open]
+
+
+def data_files(path):
+    return {name: it for name, it in all_files(path).items() if not name.endswith("LOCK.shared")}
 
 
 def raises(call):
@@ -62,11 +73,11 @@ def opened(request, path, tmp_path):
 @pytest.mark.parametrize("event", EVENTS)
 def test_a_synced_write_raises_at_once(no_helper, path, tmp_path, opened, event):
     event(path, tmp_path / "backup")
-    before = all_files(path)
+    before = data_files(path)
     assert raises(lambda: opened.put("k", "v", sync=True))
     assert raises(lambda: opened.put("k", "v")) and raises(opened.sync)
     assert raises(opened.close) == (event not in (remove, empty))
-    assert all_files(path) == before
+    assert data_files(path) == before
 
 
 @pytest.mark.parametrize("event", EVENTS)
@@ -89,13 +100,13 @@ def test_a_sharers_reads_notice_soon(path, tmp_path, event):
         eventually(lambda: raises(lambda: reader.get("first")))
 
 
-def test_a_log_that_is_removed_alone_is_made_up_for(path, db):
-    db.put("before", "")
-    next(path.glob("*.log")).unlink()
-    with pytest.raises(StorageError, match="the log was removed"):
-        db.put("in doubt", "", sync=True)
-    db.put("after", "", sync=True)
-    assert {b"before", b"after"} <= set(contents(path))
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_symbolic_link_that_is_pointed_elsewhere_is_noticed(path, tmp_path, shared):
+    DB.open(tmp_path / "blue").close(), DB.open(tmp_path / "green").close()
+    path.symlink_to("blue")
+    with DB.open(path, shared=shared) as db:
+        path.unlink(), path.symlink_to("green")
+        assert raises(lambda: db.put("k", "v", sync=True)) and raises(db.close)
 
 
 def test_the_adapter_closes_a_scratch_database_that_is_gone(path):

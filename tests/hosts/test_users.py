@@ -64,6 +64,11 @@ def test_what_root_makes_belongs_to_the_owner(path, shared):
         file.chmod(0o600)
     writer(path, "root", shared=shared)()
     assert permissions(path) == {(OWNER, OWNER, 0o600)}
+    with minilsm.open(path, "r") as db:
+        db.checkpoint(path.with_name("backup"))
+    assert permissions(path.with_name("backup")) == {(OWNER, OWNER, 0o600)}
+    as_user(OWNER, writer(path.with_name("backup"), "restored"))
+    (path / "LOCK").unlink(), (path / "CURRENT").unlink()
     minilsm.repair(path)
     assert (path / "lost").stat().st_uid == OWNER
     as_user(OWNER, writer(path, "last", shared=shared))

@@ -12,6 +12,7 @@ from minilsm.db.arguments import Data, Flag, as_key, as_value
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.resource import refuse_copy
 from minilsm.db.read.view import View
+from minilsm.db.write.place import Place
 from minilsm.db.write.turns import Turn
 from minilsm.db.write.writer import Writer
 from minilsm.errors import ClosedError
@@ -26,6 +27,7 @@ class _OpenState:
 
     def __init__(self, owner: Readable, writer: Writer, sync: bool) -> None:
         self.turn: Final = Turn(writer.turns, True)  # its place in the queue of writers
+        self.places: Final[list[Place]] = []  # the code that holds it
         self.batch: Final = WriteBatch(owner, writer, sync).__enter__()
         self.written: Final = MemTable(writer.store.order, 0, 0)  # the batch's writes, for reads
 
@@ -116,7 +118,7 @@ class Transaction(Readable):
         state = _OpenState(self._owner, self._writer, self._sync)
         try:
             self._writer.begin(state.turn)
-            state.turn.hand_out()
+            state.turn.hand_out(state.places)
             self._open = state
         except BaseException:
             state.turn.queue.pop(state.turn, None)
@@ -144,7 +146,7 @@ class Transaction(Readable):
         if state is None:
             raise ClosedError("a transaction works only inside `with db.transaction() as tx:`")
         self._writer.store.current_view()  # raises if the database is closed
-        state.turn.note_use()
+        state.turn.note_use(state.places)
         return state
 
     def _view(self) -> View:

@@ -29,10 +29,14 @@ def checkpoint(store: Store, target: Directory) -> None:
         raise ExistsError(f"{target.path} exists and is not an empty directory")
     fs.make_dir(target.path)
     try:
+        if not existed:
+            fs.imitate_directory(target.path, store.directory.path)
+        fs.create_like(target.lock, store.directory.path)  # the new files take its permissions
         store.with_view(partial(_copy, store, target))
+        fs.remove(target.lock)
     except BaseException:
         with suppress(StorageError):
-            for path in [target.current, *(path for _, _, path in target.files())]:
+            for path in [target.lock, target.current, *(path for _, _, path in target.files())]:
                 fs.remove(path)
             if not existed:
                 fs.remove_dir_if_empty(target.path)

@@ -24,6 +24,8 @@ def close_writer(writer: Writer, settle: bool) -> None:
     try:
         is_last_writer = writer.leave()
         directory = writer.store.directory
+        if writer.store.state is not CLOSING:  # an earlier close() has done the work
+            return
         if directory.is_gone() or (directory.is_lost() and not (settle and writer.has_written)):
             return  # only writes that another database has displaced are worth an error
         if not settle:

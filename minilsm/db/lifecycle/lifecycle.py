@@ -13,6 +13,7 @@ from contextlib import suppress
 from functools import partial
 
 from minilsm import fs
+from minilsm.base.counter import Counter
 from minilsm.base.logs import ERROR, log_message
 from minilsm.base.mutex import AbandonedError, CallbackSection, inside_any_section
 from minilsm.base.registry import Registry
@@ -32,6 +33,7 @@ _lifecycles: Registry[Lifecycle] = Registry()
 # whether to settle.
 _deferred_closes: dict[Lifecycle, bool] = {}
 _closers: list[Signal] = []  # the ends of the threads to which close() has left its work
+_forks = Counter()  # that are under way
 
 
 class Lifecycle:
@@ -143,11 +145,19 @@ def _finish_closes() -> None:
 
 
 def _before_fork() -> None:
+    _forks.add(1)
     _for_all(Lifecycle.before_fork)
     await_own_threads(_FORK_SECONDS)
 
 
+def _after_fork_in_parent() -> None:
+    _forks.add(-1)
+    if _forks.value() <= 0:  # otherwise another thread's fork would wait for the new threads
+        _for_all(Lifecycle.start)
+
+
 def _after_fork_in_child() -> None:
+    _forks.add(-_forks.value())
     _closers.clear()
     _for_all(Lifecycle.after_fork)
 
@@ -159,6 +169,6 @@ atexit.register(fs.stop_using_threads)
 if sys.platform != "win32":
     os.register_at_fork(
         before=_before_fork,
-        after_in_parent=partial(_for_all, Lifecycle.start),
+        after_in_parent=_after_fork_in_parent,
         after_in_child=_after_fork_in_child,
     )

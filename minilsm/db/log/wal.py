@@ -55,8 +55,11 @@ class WriteAheadLog:
         self._retired = False
         self.failure: BaseException | None = None
 
-    def sync(self, size: i64, what: str) -> None:
-        """Make the first `size` bytes durable, and all older logs."""
+    def sync(self, size: i64, what: str, is_current: bool = True) -> None:
+        """Make the first `size` bytes durable, and all older logs.
+
+        If the log `is_current`, no other process can have removed it, so raise if it is gone.
+        """
         # If an fsync is under way, wait on _under_way and not on the mutex. The mutex is not fair,
         # and a thread queued for the mutex could not leave once another's fsync had covered its
         # write. At exit, do not wait: a daemon thread may have frozen while holding _under_way.
@@ -68,15 +71,15 @@ class WriteAheadLog:
                 pass
         if self._synced >= size > 0:  # and the older logs were synced before that
             return
-        self._mutex.run(self._sync_with_previous, size, what)
+        self._mutex.run(self._sync_with_previous, size, what, is_current)
 
-    def _sync_with_previous(self, size: i64, what: str) -> None:
+    def _sync_with_previous(self, size: i64, what: str, is_current: bool) -> None:
         if self._previous is not None:
-            self._previous.sync(self._previous.writer.size, "the previous log")
+            self._previous.sync(self._previous.writer.size, "the previous log", is_current)
         if not self._retired and self._synced < size:
-            self._sync_all(what)
+            self._sync_all(what, is_current)
 
-    def _sync_all(self, what: str) -> None:
+    def _sync_all(self, what: str, is_current: bool) -> None:
         # After a failed fsync the kernel may drop the pages, and a retry would falsely succeed.
         if self.failure is not None:
             self._directory.check_held()
@@ -88,7 +91,8 @@ class WriteAheadLog:
             size = self.writer.size
             try:
                 self.writer.file.sync(what)
-                self._check_in_place()
+                if is_current:
+                    self._check_in_place()
                 if not self._name_synced:
                     fs.sync_dir(self._directory.path, "a log's name")
                     self._name_synced = True
@@ -109,9 +113,8 @@ class WriteAheadLog:
     def _check_in_place(self) -> None:
         self._directory.check_held()
         if self.writer.file.is_removed():
-            self._directory.note_missing_log()
+            self._directory.give_up()
             self._directory.check_held()
-            raise StorageError(errno.ESTALE, "the log was removed", self.writer.file.path)
 
     def previous(self) -> WriteAheadLog | None:
         return self._previous

@@ -53,6 +53,7 @@ class SharedFollower(Follower):
         self.position = NOWHERE
         self._is_paused = False
         self._is_lost = False  # the database seemed to be gone, so each call checks that again
+        self._watched_log: tuple[int, int | None] = (0, None)  # its number and its inode
         self._bytes_followed: i64 = 0
         self._recovery: Final = recovery
         self._on_close: Final = on_close
@@ -111,7 +112,7 @@ class SharedFollower(Follower):
         if store is not None:
             store.release_forgotten()
             self._mutex.run(self._close_log)
-            self._watch(store)
+            self.watch()
             if self._side_file.state() >> EPOCH_SHIFT != self.state >> EPOCH_SHIFT:
                 self.catch_up()
             store.close_old_tables()
@@ -124,15 +125,20 @@ class SharedFollower(Follower):
             if self._on_close is not None:
                 self._on_close()
 
-    def _watch(self, store: Store) -> None:
-        directory = store.directory
+    def watch(self) -> None:
+        """Notice if the lock files or the current log were removed or replaced."""
+        directory = self._recovery.directory
         state, position = self._side_file.read()
-        if position.log_number and not fs.exists(directory.log(position.log_number)):
+        if position.log_number:
+            log = position.log_number, fs.inode(directory.log(position.log_number))
+            is_replaced = log[0] == self._watched_log[0] and log != self._watched_log
+            self._watched_log = log
             # A writer removes a log only after it has published a position without that log.
-            if self._side_file.state() >> EPOCH_SHIFT == state >> EPOCH_SHIFT:
-                directory.note_missing_log()
-        if directory.is_gone():  # this shows it even before any log has been published
-            directory.note_missing_log()
+            is_current = self._side_file.state() >> EPOCH_SHIFT == state >> EPOCH_SHIFT
+            if is_current and (log[1] is None or is_replaced):
+                directory.give_up()
+        if not fs.exists(directory.lock) and self._side_file.locks.is_removed():
+            directory.give_up()
         self._is_lost = directory.is_lost()
 
     # The rest run under the mutex.

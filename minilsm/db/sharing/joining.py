@@ -85,6 +85,7 @@ def _join(
         if is_first_writer:
             _recover_now(writer, coordinator)
     follower.catch_up()
+    follower.watch()
     recovery.end_opening()
     return store, writer
 

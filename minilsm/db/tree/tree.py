@@ -123,7 +123,7 @@ class Tree:
 
     def sync_log(self, what: str) -> None:
         log = self.log()
-        log.sync(log.writer.size, what)
+        log.sync(log.writer.size, what, self.coordinator.is_locked)
 
     def end_burst(self) -> None:
         """Unmap the log, and cut off its padding (fs/mapped_log.py). This needs no write lock."""

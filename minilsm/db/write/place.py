@@ -1,12 +1,12 @@
-"""Telling whether a thread is still in the code that it once ran.
+"""Telling which code holds a transaction, from the stack of the caller that began or used it.
 
-A transaction belongs to the code that holds it. If the thread that began a transaction writes
-beside it, the thread usually waits for itself. But a pool's thread may begin a transaction in one
-job, and then take an unrelated job while another thread finishes the transaction.
+If the thread that began a transaction writes beside it, the thread usually waits for itself. But a
+pool's thread may begin a transaction in one job, and then take an unrelated job while another
+thread finishes the transaction.
 
-The thread's stack tells the two apart. Take the innermost of the earlier frames that is still on
-the stack. If that frame has moved on to another line, the same code has gone on to write. If it is
-at the same line, it is a loop that has called another job.
+The frame that called tells the two apart. If that frame is still on the stack and has moved on to
+another line, the same code has gone on to write. If it is at the same line, it is a pool's loop
+that has called another job. Generators and contextlib are passed over: they act for their callers.
 """
 
 from __future__ import annotations
@@ -15,57 +15,52 @@ import sys
 from types import CodeType, FrameType
 from typing import Final, final
 
+from mypy_extensions import mypyc_attr
+
 from minilsm.base.waiting import caller, is_main_caller
 
-_DEPTH: Final = 6  # frames: enough to get past contextlib, and to the code that called it
+_GENERATOR: Final = 0x20  # inspect.CO_GENERATOR
 
 
 @final
+@mypyc_attr(weakrefs=True)
 class Place:
-    """Where the caller is. It refers to no frame, which would keep that frame's variables alive."""
-
     def __init__(self) -> None:
         self.caller: Final = caller()
-        self.may_be_in_pool: Final = not is_main_caller()
-        self._frames: Final[list[tuple[int, CodeType, int]]] = []  # id, code and instruction
-        frame: FrameType | None = sys._getframe() if self.may_be_in_pool else None
-        while frame is not None and _is_ours(frame):
+        self.is_main: Final = is_main_caller()  # then it is no pool's thread
+        self._is_on_exit_stack = False
+        frame = sys._getframe()
+        while frame.f_back is not None and _acts_for_its_caller(frame):
+            self._is_on_exit_stack |= frame.f_code.co_name == "enter_context"
             frame = frame.f_back
-        while frame is not None and len(self._frames) < _DEPTH:
-            self._frames.append((id(frame), frame.f_code, frame.f_lasti))
-            frame = frame.f_back
+        self._code: Final[CodeType] = frame.f_code
+        self._instruction: Final[int] = frame.f_lasti
+        # A frame keeps its variables alive, so it is kept only if has_moved_on() may need it.
+        self._frame: Final[FrameType | None] = None if self.is_main else frame
 
     def has_moved_on(self) -> bool:
-        """Whether the caller, which must be the one that asks, is further along in that code."""
-        stack = _stack(sys._getframe())
-        for identity, code, instruction in self._frames:
-            if identity in stack and stack[identity][0] is code:
-                return _line(code, stack[identity][1]) != _line(code, instruction)
-        return False
-
-    def is_left(self) -> bool:
-        """Whether the caller is a thread that has returned or yielded from its innermost frame."""
-        frame = sys._current_frames().get(self.caller)
-        if frame is None or not self._frames:
+        """Whether the caller, which must be the one that asks, is further along in that frame."""
+        frame: FrameType | None = sys._getframe()
+        while frame is not None and frame is not self._frame:
+            frame = frame.f_back
+        if frame is None:
             return False
-        stack, (identity, code, _) = _stack(frame), self._frames[0]
-        return identity not in stack or stack[identity][0] is not code
+        lines = [it[2] for it in self._code.co_lines() if it[0] <= self._instruction < it[1]]
+        return frame.f_lineno not in lines
+
+    def is_with_statement(self) -> bool:
+        """Whether that code will end the transaction itself, however long it takes."""
+        import dis
+
+        names = [
+            it.opname for it in dis.get_instructions(self._code) if it.offset <= self._instruction
+        ]
+        # From Python 3.14 on, `with` loads __enter__ by LOAD_SPECIAL, and then calls it.
+        return self._is_on_exit_stack or names[-1] == "BEFORE_WITH" or "LOAD_SPECIAL" in names[-2:]
 
 
-def _stack(frame: FrameType | None) -> dict[int, tuple[CodeType, int]]:
-    stack = {}
-    while frame is not None:
-        stack[id(frame)] = frame.f_code, frame.f_lasti
-        frame = frame.f_back
-    return stack
-
-
-def _is_ours(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__")).startswith("minilsm.")
-
-
-def _line(code: CodeType, instruction: int) -> int | None:
-    for start, end, line in code.co_lines():
-        if start <= instruction < end:
-            return line
-    return None
+def _acts_for_its_caller(frame: FrameType) -> bool:
+    module = frame.f_globals.get("__name__")
+    if isinstance(module, str) and (module == "contextlib" or module.startswith("minilsm.")):
+        return True
+    return bool(frame.f_code.co_flags & _GENERATOR)

@@ -15,11 +15,19 @@ from __future__ import annotations
 
 import sys
 import time
+import weakref
 from collections.abc import Callable
 from typing import Final, final
 
 from minilsm.base.mutex import AbandonedError
-from minilsm.base.waiting import Signal, caller, is_in_event_loop
+from minilsm.base.waiting import (
+    Signal,
+    caller,
+    is_in_event_loop,
+    is_in_scheduler,
+    is_main_caller,
+    thread_id,
+)
 from minilsm.db.tree.coordinator import Keeper
 from minilsm.db.write.place import Place
 from minilsm.errors import Error
@@ -62,8 +70,10 @@ class Turn(Keeper):
         self.allows_own_writes = False
         self.queue: Final = queue
         self.started_at = 0.0  # the time from which this exclusive turn has kept others out
-        # For an open transaction: where it began, and where another caller last took it up.
-        self._places: list[Place] = []
+        self._thread: Final = thread_id()
+        # For an open transaction: where it began, and where another caller last took it up. The
+        # transaction owns the places, since their frames may be all that keeps it alive.
+        self._places: list[weakref.ref[Place]] = []
         self._is_used = False
         self._ended: Final = Signal()
 
@@ -89,15 +99,16 @@ class Turn(Keeper):
     def start(self) -> None:
         self.started_at = time.monotonic()
 
-    def hand_out(self) -> None:
+    def hand_out(self, places: list[Place]) -> None:
         """The calling code now holds this transaction, and may hand it on (see place.py)."""
-        self._places = [Place()]
+        places[1:] = [Place()]
+        self._places = [weakref.ref(it) for it in places]
+        self.owner = caller()
 
-    def note_use(self) -> None:
+    def note_use(self, places: list[Place]) -> None:
         self._is_used = True
         if self.owner != caller():
-            self._places = [*self._places[:1], Place()]
-            self.owner = caller()
+            self.hand_out(places)
 
     def allow_own_writes(self) -> None:
         self.owner = caller()
@@ -122,17 +133,25 @@ class Turn(Keeper):
         return self in self.queue
 
     def needs_caller(self, waited: float) -> bool:
-        own, places = caller(), self._places
+        if self._thread == thread_id() and is_in_scheduler():  # no greenlet of this thread can run
+            return True
+        places = [place for it in self._places if (place := it()) is not None]
         if not places:
-            return self.owner == own
+            return self.owner == caller()
         is_overdue = min(waited, time.monotonic() - self.started_at) >= LONG_WAIT
         for place in places:
-            if place.caller == own:
-                is_sure = not place.may_be_in_pool or is_in_event_loop() or place.has_moved_on()
-                if is_sure or is_overdue:
+            # The main thread gets a new id if a host patches Python during the transaction.
+            if place.caller == caller() or (place.is_main and is_main_caller()):
+                if is_overdue or is_in_event_loop():
                     return True
+                is_handed_on = places[-1].caller != place.caller
+                if place.is_main or place.has_moved_on():
+                    if not is_handed_on or place.is_with_statement():
+                        return True
         # A pool's thread may have begun the transaction on behalf of the caller, or of its loop.
-        return is_overdue and (is_in_event_loop() or not self._is_used) and places[0].is_left()
+        if is_overdue and (is_in_event_loop() or not self._is_used):
+            return not (places[0].is_main or places[0].is_with_statement())
+        return False
 
 
 Queue = dict[Turn, None]

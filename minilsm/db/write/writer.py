@@ -61,6 +61,7 @@ _Attempt = Callable[[_W, fs.Ticket | None], _T]
 SHORT_STEP: Final = 1 << 17  # bytes of merging
 _MANUAL_STEP: Final = 1 << 20
 BRIEFLY: Final = 1.0  # the seconds for which optional work waits for the write lock
+_HELPERS_PATIENCE: Final = 0.25  # shorter, as that thread also watches for a removed directory
 _GIVE_WAY_SECONDS: Final = 0.0002
 _SLOWDOWN_SECONDS: Final = 0.005
 
@@ -342,7 +343,7 @@ class Writer:
         """Take one step for the helper thread. Return whether there may be more to do."""
         step = Step(SHORT_STEP, is_idle=True)
         try:
-            return has_more(self._step(partial(self._help, dismissal), step, BRIEFLY))
+            return has_more(self._step(partial(self._help, dismissal), step, _HELPERS_PATIENCE))
         except LockedError:  # another process is in a long transaction
             return False
 

@@ -74,6 +74,7 @@ class FileLock:
         self._is_shared = is_shared
         self._process = os.getpid()
         self._is_given_up = False
+        self._alias: str | None = None
         _locks.add(self)
 
     def claim(self) -> bool:
@@ -109,6 +110,8 @@ class FileLock:
                     or _identity_of(self._path) != self._identity
                 ):
                     return True
+                if self._alias is not None and self._leads_elsewhere(self._alias):
+                    return True
                 with suppress(FileNotFoundError):  # while there is no LOCK, no other writer is in
                     return os.stat(self._path).st_ino != os.fstat(descriptor.fd).st_ino
                 return False
@@ -116,6 +119,15 @@ class FileLock:
             if self.descriptor is not None:  # or else another thread has just called release()
                 raise as_storage_error(error, self._path) from None
         return True
+
+    def watch_alias(self, path: str) -> None:
+        """Count the lock as lost once `path`, which may pass a symbolic link, leads elsewhere."""
+        self._alias = path
+
+    def _leads_elsewhere(self, alias: str) -> bool:
+        with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+            return _identity_of(os.path.join(alias, "LOCK")) != self._identity
+        return False
 
     def give_up(self) -> None:
         """Make is_lost() true from now on."""

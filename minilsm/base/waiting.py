@@ -30,6 +30,7 @@ from typing import Any, Final, final
 
 _PAUSE_INTERVAL: Final = 0.008
 _IDLE_GAP: Final = 0.1  # a pause this overdue is skipped: the caller has only just begun its work
+_POLL_SECONDS: Final = 0.002
 _ENDING_SECONDS: Final = 0.0002  # between checks whether a thread has ended
 
 
@@ -46,17 +47,23 @@ _real_threads: Final = _unpatched("_thread")
 thread_id: Final[Callable[[], int]] = _real_threads.get_ident
 block: Final[Callable[[float], object]] = _unpatched("time").sleep
 
+_hosts_threads: Final[dict[str, Any]] = vars(_thread)
+_main_callers: Final[set[int]] = set()  # a host gives the main thread a second id
 _own_threads: Final[dict[object, int]] = {}  # the thread_id() of each, or 0 while it is starting
 _ended_threads: Final[deque[int]] = deque(maxlen=64)  # the operating system's ids
 
 
 def caller() -> int:
     """Identify the thread or the greenlet that is calling, which may own a turn or a debt."""
-    return _thread.get_ident()
+    identify: Callable[[], int] = _hosts_threads["get_ident"]
+    return identify()
 
 
 def is_main_caller() -> bool:
-    return caller() == threading.main_thread().ident
+    own = caller()
+    if own not in _main_callers and own == threading.main_thread().ident:
+        _main_callers.add(own)
+    return own in _main_callers
 
 
 def is_in_event_loop() -> bool:
@@ -146,11 +153,15 @@ class Signal:
         """Wait, by default without a limit. Return whether the signal is set."""
         return self._wait_on(_real_threads, 0, seconds)
 
-    def wait(self, seconds: float) -> bool:
-        """Under eventlet, which cannot wake another real thread, this may take all of `seconds`."""
-        if _may_yield():
-            return self._wait_on(_thread, thread_id() if _is_eventlet() else 0, seconds)
-        return self.block(seconds)
+    def wait(self, seconds: float, setting_thread: int) -> bool:
+        """It may return early. `setting_thread` is the real one that will probably call set()."""
+        if not _may_yield():
+            return self.block(seconds)
+        if not _is_eventlet():
+            return self._wait_on(_thread, 0, seconds)
+        if setting_thread != thread_id():  # eventlet cannot wake another real thread, so poll
+            seconds = min(seconds, _POLL_SECONDS)
+        return self._wait_on(_thread, thread_id(), seconds)
 
     def _wait_on(self, threads: Any, waker: int, seconds: float) -> bool:
         if not self.is_set:
@@ -226,3 +237,4 @@ def await_own_threads(seconds: float) -> None:
 
 if sys.platform != "win32":
     os.register_at_fork(after_in_child=_own_threads.clear)
+    os.register_at_fork(after_in_child=_main_callers.clear)

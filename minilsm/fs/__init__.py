@@ -42,11 +42,12 @@ from minilsm.fs.paths import (
     sync_dir,
 )
 from minilsm.fs.permissions import create_like, imitate_directory, may_write
-from minilsm.fs.shared_files import JoinedFile, map_words
+from minilsm.fs.shared_files import WORD, JoinedFile, map_words
 
 __all__ = [
     "QUEUE_BYTES",
     "QUEUE_ENDING",
+    "WORD",
     "BackgroundCall",
     "ByteLocks",
     "FileLock",

@@ -43,6 +43,7 @@ _open: dict[object, list[weakref.ref[Any]]] = {}
 # by a garbage collection. These are the descriptors and mappings that were shed but not yet freed.
 _lingering: set[weakref.ref[Any]] = set()
 _LINGERING_ALLOWED = 16
+_last_budget = sys.maxsize  # as of the last opening of a file, which saves writes a system call
 SPARE_DESCRIPTORS = 10  # of the budget, for the tables that are being read and written
 
 
@@ -52,13 +53,15 @@ def as_storage_error(error: OSError, path: str) -> StorageError:
 
 def descriptor_budget() -> int:
     """How many descriptors all databases together may hold: 3/4 of the process's limit."""
+    global _last_budget
     if sys.platform == "win32":
         limit = 8192  # the C runtime's
     else:
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         if limit == resource.RLIM_INFINITY:
             limit = 1 << 32
-    return limit * 3 // 4
+    _last_budget = limit * 3 // 4
+    return _last_budget
 
 
 def descriptors_held() -> int:
@@ -67,7 +70,8 @@ def descriptors_held() -> int:
 
 def is_short_of_descriptors() -> bool:
     """Whether the descriptors that cannot be shed have nearly used up the budget."""
-    return len(_open) - len(all_files_pool) + SPARE_DESCRIPTORS > descriptor_budget()
+    most = _last_budget - SPARE_DESCRIPTORS
+    return len(_open) > most and len(_open) - len(all_files_pool) > most
 
 
 def note_shed(holder: object) -> None:

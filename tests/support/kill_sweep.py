@@ -17,7 +17,7 @@ from pathlib import Path
 
 import minilsm
 from minilsm import fs
-from minilsm.db.sharing.side_file import HOLDER_WORD
+from minilsm.db.sharing.side_file import KEEPER_WORD
 from minilsm.fs.locking import lock_posix
 
 from support import engine
@@ -88,7 +88,7 @@ def die_before(point, notes):
             return self.words[index]
 
         def __setitem__(self, index, value):
-            if index != HOLDER_WORD:  # which nothing in the protocol reads
+            if index != KEEPER_WORD:  # which nothing in the protocol reads
                 step("store")
             self.words[index] = value
 

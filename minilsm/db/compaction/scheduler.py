@@ -19,6 +19,7 @@ from __future__ import annotations
 
 import copy
 import time
+from collections.abc import Callable
 from typing import Final, cast, final
 
 from minilsm.db.compaction.faults import refusal, set_aside
@@ -37,6 +38,8 @@ from minilsm.errors import CorruptionError, StaleError, StorageError, Unsupporte
 
 _SMALL_TASK: Final = 1 << 16  # the budget charged for a start, a move or a part of a survey
 _NEVER: Final = -1
+
+_now: Final[Callable[[], float]] = time.perf_counter
 
 
 @final
@@ -77,7 +80,7 @@ class Scheduler:
 
     def merge(self, step: Step) -> Need:
         """Merge until the step's budget is spent, or until the jobs need something else."""
-        started = time.perf_counter()
+        started = _now()
         try:
             return self._merge(step)
         except BaseException:
@@ -98,7 +101,7 @@ class Scheduler:
 
     def start_and_commit(self, step: Step) -> bool:
         """Do what merge() needs the write lock for. Return False if no work is due."""
-        started = time.perf_counter()
+        started = _now()
         try:
             return self._start_and_commit(step)
         except BaseException:
@@ -110,7 +113,7 @@ class Scheduler:
     def finish_job(self, is_stall: bool) -> bool:
         """Run the most urgent job through all its phases. Return False if no work is due."""
         step = Step(UNLIMITED, waits_for_disk=True, is_stall=is_stall)
-        started = time.perf_counter()
+        started = _now()
         try:
             return self._finish_job(step)
         except BaseException:
@@ -171,7 +174,7 @@ class Scheduler:
         if tree.obsolete.has_released_tables():
             tree.remove_obsolete_files(not step.waits_for_disk)
         tree.coordinator.note_merging(self.has_job())
-        seconds = time.perf_counter() - started
+        seconds = _now() - started
         self.seconds += seconds
         if step.is_stall:
             self.stall_seconds += seconds

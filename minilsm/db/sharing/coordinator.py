@@ -76,7 +76,7 @@ class SharedCoordinator(Coordinator):
         if self._follower.state >> EPOCH_SHIFT != self._adopted_epoch and not self._may_append():
             self._take_over()  # which starts files of our own
         self._adopt()
-        self._side_file.set_busy(True)
+        self._side_file.set_busy(self._write_lock.holder())
         self.is_locked = True
         return True
 
@@ -87,7 +87,7 @@ class SharedCoordinator(Coordinator):
             # Once close() has sealed the MANIFEST, the busy flag stays set, because the next writer
             # must recover as an opening does.
             if self.publish() and not self.tree.versions.note.closed:
-                self._side_file.set_busy(False)
+                self._side_file.set_busy(0)
         finally:
             self.is_locked = False
             self._follower.resume()
@@ -197,7 +197,7 @@ class SharedCoordinator(Coordinator):
             self._side_file.close()
 
     def _take_over(self) -> None:
-        self._side_file.set_busy(True)
+        self._side_file.set_busy(self._write_lock.holder())
         self._must_recover = False
         was_left_open = take_over(
             self.tree, self._recovery, self._side_file, self._follower, self._garbage

@@ -1,9 +1,10 @@
-"""Who holds the write lock. The holder says so in one word of the side file:
+"""Who holds the write lock. The holder says so with one word:
 
     process id << 31 | the time at which it took the lock, in hundredths of a second, modulo 2**31
 
-The word is 0 while nobody holds the lock, unless a holder was killed. It serves only to inform
-people, and nothing in the protocol depends on it.
+A write stores that word as the side file's busy flag, which costs it nothing more. A transaction
+also holds the lock while it is not busy, so it stores the word in a place of its own. A killed
+holder leaves its word behind. The word serves only to inform people.
 """
 
 from __future__ import annotations
@@ -16,11 +17,12 @@ from typing import Final
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.db.sharing.side_file import HOLDER_WORD, WRITE_LOCK
+from minilsm.db.sharing.side_file import BUSY_WORD, KEEPER_WORD, WRITE_LOCK
 from minilsm.errors import StorageError
 
 _TIME_BITS: Final = 31
 _TIME_MASK: Final = (1 << _TIME_BITS) - 1
+_WORDS: Final = (BUSY_WORD, KEEPER_WORD)
 _TICKS: Final = 100  # in a second
 
 
@@ -34,7 +36,8 @@ def lock_holder(side_file_path: str) -> tuple[int, float] | None:
     if not fs.exists(side_file_path):
         return None
     with suppress(StorageError), fs.ReadFile(side_file_path) as file:
-        word = int.from_bytes(file.read(8 * HOLDER_WORD, 8), sys.byteorder)
+        busy, keeper = (int.from_bytes(file.read(8 * it, 8), sys.byteorder) for it in _WORDS)
+        word = busy if busy > _TIME_MASK else keeper
         if word and fs.is_exclusive_lock_held(side_file_path, WRITE_LOCK):
             ticks = (int(time.perf_counter() * _TICKS) - word) & _TIME_MASK
             return word >> _TIME_BITS, ticks / _TICKS

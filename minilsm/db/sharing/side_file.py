@@ -1,11 +1,11 @@
 """The side file, LOCK.shared: the words that all sharers map, and the bytes that they lock.
 
     word 0        the state: epoch << 40 | size of the current log
-    word 1        the busy flag
+    word 1        the busy flag: 0, or else 1 or who is busy (see holder.py)
     word 2        the protocol's version and the directory's inode, which a newcomer checks
     from word 3   two slots, each a Position and its checksum; the epoch's lowest bit chooses one
     after those   the obsolete tables that are pinned: a checksum, a count, and pairs (see pins.py)
-    last word     who holds the write lock (see holder.py); release 0.3 does not have this word
+    last word     who keeps the write lock for a transaction; release 0.3 does not have this word
 
 The *epoch* goes up by one whenever a new Position is published.
 
@@ -44,14 +44,14 @@ _LAST_EPOCH: Final = (1 << 23) - 1
 
 _PROTOCOL: Final = 1
 _STATE: Final = 0
-_BUSY: Final = 1
+BUSY_WORD: Final = 1
 _SIGNATURE: Final = 2
 _FIRST_SLOT: Final = 3
 _SLOT_WORDS: Final = 11
 _PINNED: Final = _FIRST_SLOT + 2 * _SLOT_WORDS
 _MOST_PINNED: Final = 2000
-HOLDER_WORD: Final = _PINNED + 2 + 2 * _MOST_PINNED
-_WORDS: Final = HOLDER_WORD + 1
+KEEPER_WORD: Final = _PINNED + 2 + 2 * _MOST_PINNED
+_WORDS: Final = KEEPER_WORD + 1
 _BAD_SLOT_SECONDS: Final = 1.0  # a slot that fails its checksum for longer was overwritten
 
 
@@ -71,7 +71,7 @@ def _checksum(epoch: int, numbers: list[int]) -> int:
 class SideFile:
     def __init__(self, path: str) -> None:
         self.locks: Final = fs.ByteLocks(path)
-        self._words: Any = array("q", [0] * _PINNED)
+        self._words: Any = array(fs.WORD, [0] * _PINNED)
 
     def map(self) -> None:
         """Call this under the join lock, as mapping may have to fill the file."""
@@ -79,10 +79,10 @@ class SideFile:
 
     def reset(self, inode: int) -> None:
         self._words[_STATE] = UNPUBLISHED
-        self._words[_BUSY] = 1  # so the first writer recovers the database
+        self._words[BUSY_WORD] = 1  # so the first writer recovers the database
         self._words[_SIGNATURE] = _signature(inode)
         self.note_pinned_tables({})
-        self.set_holder(0)
+        self.set_keeper(0)
 
     def belongs_to(self, inode: int) -> bool:
         return bool(self._words[_SIGNATURE] == _signature(inode))
@@ -92,13 +92,14 @@ class SideFile:
         return state
 
     def is_busy(self) -> bool:
-        return bool(self._words[_BUSY])
+        return bool(self._words[BUSY_WORD])
 
-    def set_busy(self, is_busy: bool) -> None:
-        self._words[_BUSY] = 1 if is_busy else 0
+    def set_busy(self, holder: int) -> None:
+        """0 clears the flag."""
+        self._words[BUSY_WORD] = holder
 
-    def set_holder(self, word: int) -> None:
-        self._words[HOLDER_WORD] = word
+    def set_keeper(self, holder: int) -> None:
+        self._words[KEEPER_WORD] = holder
 
     def read(self) -> tuple[int, Position]:
         """The state and the position of one moment."""
@@ -131,7 +132,9 @@ class SideFile:
         epoch = 2 if epoch == _LAST_EPOCH else epoch + 1  # which keeps the slots alternating
         numbers = list(position)
         start = _slot_of(epoch)
-        self._words[start : start + _SLOT_WORDS] = array("q", [*numbers, _checksum(epoch, numbers)])
+        self._words[start : start + _SLOT_WORDS] = array(
+            fs.WORD, [*numbers, _checksum(epoch, numbers)]
+        )
         return self.publish_size(epoch << EPOCH_SHIFT, log_size)
 
     def pinned_tables(self) -> dict[int, int]:
@@ -146,12 +149,12 @@ class SideFile:
         """If there are too many, those with the latest clocks are left out."""
         pairs = sorted([(clock, number) for number, clock in clocks.items()])[:_MOST_PINNED]
         numbers = [it for clock, number in pairs for it in (number, clock)]
-        words = array("q", [_checksum(len(pairs), numbers), len(pairs), *numbers])
+        words = array(fs.WORD, [_checksum(len(pairs), numbers), len(pairs), *numbers])
         self._words[_PINNED : _PINNED + len(words)] = words
 
     def close(self) -> None:
         """Swap in a private copy of the words, for any thread that is still reading them."""
-        self._words = array("q", self._read_words(0, _PINNED))
+        self._words = array(fs.WORD, self._read_words(0, _PINNED))
         self.locks.close()
 
     def _read_words(self, start: int, count: int) -> list[int]:

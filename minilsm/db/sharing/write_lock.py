@@ -42,7 +42,7 @@ class WriteLock:
         self._locks: Final = locks
         self._lock, self._unlock = locks.prepare_calls(WRITE_LOCK)
         self._process: Final[i64] = os.getpid()
-        self._slice_ends = 0.0
+        self._slice_ends = self._taken_at = 0.0
         self._keeper: Keeper | None = None
         _write_locks.add(self)
 
@@ -71,13 +71,17 @@ class WriteLock:
         else:  # this succeeds if nobody is waiting
             is_held = self._try_without_ticket()
         self.is_held = self._may_be_held = is_held
-        if is_held:
-            self._side_file.set_holder(holder_word(self._process, now))
+        self._taken_at = now
         return is_held
 
     def keep(self, keeper: Keeper) -> None:
         """Make release() do nothing for as long as `keeper` is open."""
         self._keeper = keeper
+        self._side_file.set_keeper(self.holder())
+
+    def holder(self) -> i64:
+        """The word that names this process as the holder."""
+        return holder_word(self._process, self._taken_at)
 
     def check_wait(self, waited: float) -> None:
         """Raise if the lock's holder is another DB of this process that can never release it.
@@ -97,8 +101,8 @@ class WriteLock:
 
     def release(self) -> None:
         if self._may_be_held and not self._is_kept():
-            if self.is_held:
-                self._side_file.set_holder(0)
+            if self._keeper is not None:
+                self._side_file.set_keeper(0)
             self.is_held, self._keeper = False, None
             try:
                 self._unlock()
@@ -108,8 +112,10 @@ class WriteLock:
 
     def close(self) -> None:
         """After this, release() makes no system call, so the descriptor may be closed."""
-        self._keeper, self._slice_ends = None, 0.0
+        keeper, self._keeper, self._slice_ends = self._keeper, None, 0.0
         try:
+            if keeper is not None:
+                self._side_file.set_keeper(0)
             self.release()
         finally:
             self._may_be_held = False

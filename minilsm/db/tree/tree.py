@@ -17,6 +17,7 @@ memtable has been flushed, which drops that log.
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -38,6 +39,8 @@ from minilsm.errors import StorageError
 from minilsm.table.builder import TableLayout
 from minilsm.table.compression import NONE
 
+_now: Final[Callable[[], float]] = time.monotonic
+
 
 @final
 class Tree:
@@ -55,7 +58,7 @@ class Tree:
         self._may_be_torn = False  # the log may end in part of a record
         self._previous_may_be_torn = False  # likewise the log of the immutable memtable
         self._has_looked_for_codec = False
-        self._next_watch: float = time.monotonic() + store.options.check_interval
+        self._next_watch: float = _now() + store.options.check_interval
         self.changes = 0  # how often the version has changed
         self.rearrangements = 0  # how often another process has been found to move or merge tables
         # For stats().
@@ -117,7 +120,7 @@ class Tree:
 
         A sharer's log may be out of date, so its follower does the checking instead.
         """
-        if not self.coordinator.is_shared and (now := time.monotonic()) >= self._next_watch:
+        if not self.coordinator.is_shared and (now := _now()) >= self._next_watch:
             self._next_watch = now + self.store.options.check_interval
             self.log().watch()
 

@@ -90,7 +90,8 @@ class Turn(Keeper):
                 check(wait)
             before = turns[turns.index(self) - 1]
             if not sys.is_finalizing():
-                before._ended.wait(min(max(wait.patience - wait.seconds(), 0), _CHECK_SECONDS))
+                seconds = min(max(wait.patience - wait.seconds(), 0), _CHECK_SECONDS)
+                before._ended.wait(seconds, before._thread)
             elif before.started_at:
                 raise AbandonedError("the program's exit stopped a thread that was writing")
             else:  # the exit has stopped a thread that was only waiting

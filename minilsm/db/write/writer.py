@@ -65,6 +65,8 @@ _HELPERS_PATIENCE: Final = 0.25  # shorter, as that thread also watches for a re
 _GIVE_WAY_SECONDS: Final = 0.0002
 _SLOWDOWN_SECONDS: Final = 0.005
 
+_is_short_of_descriptors: Final[Callable[[], bool]] = fs.is_short_of_descriptors
+
 
 @final
 class Writer:
@@ -116,7 +118,8 @@ class Writer:
         with mutex.lock:
             try:
                 mutex.holder = thread
-                self.store.check_open()
+                if self.store.state is not OPEN:  # the test saves a call
+                    self.store.check_open()
                 if self.turns and must_wait(self.turns):
                     return False
                 if is_shared and not self._coordinator.try_lock(ticket):
@@ -479,7 +482,7 @@ class Writer:
         self.store.release_forgotten()
         self.tree.end_burst()
         self.tree.watch_log()
-        if fs.is_short_of_descriptors() and not has_job:  # other databases' helpers are at work
+        if _is_short_of_descriptors() and not has_job:  # other databases' helpers are at work
             return Need.NOTHING
         if not coordinator.begin_idle_step(has_job):
             return Need.NOTHING
@@ -549,7 +552,7 @@ class Writer:
         self.scheduler.make_room_in_level0()
         if self.store.view.memtable.size >= self._buffer_size:
             self.scheduler.switch_memtable()
-        if fs.is_short_of_descriptors():  # jobs and a mapped log would keep some until later
+        if _is_short_of_descriptors():  # jobs and a mapped log would keep some until later
             self.tree.end_burst()
             self.scheduler.finish_all_jobs()
         self._pace.renew()

@@ -202,8 +202,7 @@ def _run_own_thread(action: Callable[[], object], ended: Signal) -> None:
         _own_threads[ended] = thread_id()
         action()
     finally:
-        if sys.platform == "linux":
-            _ended_threads.append(_real_threads.get_native_id())
+        _ended_threads.append(_real_threads.get_native_id() if sys.platform == "linux" else 0)
         _own_threads.pop(ended, None)
         ended.set()
 
@@ -226,7 +225,7 @@ def await_own_threads(seconds: float) -> None:
     deadline = time.monotonic() + seconds
     while set(_own_threads.copy().values()) - {thread_id()} and time.monotonic() < deadline:
         block(_ENDING_SECONDS)
-    if sys.platform != "linux":  # where nothing shows when a thread has left the interpreter
+    if _ended_threads and sys.platform != "linux":  # where nothing shows that a thread is gone
         block(10 * _ENDING_SECONDS)
     while _ended_threads:
         with suppress(IndexError):  # another thread is forking too

@@ -47,7 +47,7 @@ def imitate_directory(path: str, original: str) -> None:
     """Give a directory that was just made the permissions of another."""
     if sys.platform != "win32":
         flags = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-        with suppress(OSError), closing(Descriptor(path, flags)) as descriptor:
+        with closing(Descriptor(path, flags)) as descriptor, suppress(OSError):
             model = os.stat(original)
             _imitate(descriptor, model, stat.S_IMODE(model.st_mode) | stat.S_IRWXU)
 

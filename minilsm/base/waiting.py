@@ -45,7 +45,7 @@ _real_threads: Final = _unpatched("_thread")
 
 # Identifies the real thread, which is what holds a lock.
 thread_id: Final[Callable[[], int]] = _real_threads.get_ident
-block: Final[Callable[[float], object]] = _unpatched("time").sleep
+_real_sleep: Final[Callable[[float], object]] = _unpatched("time").sleep
 
 _hosts_threads: Final[dict[str, Any]] = vars(_thread)
 _main_callers: Final[set[int]] = set()  # a host gives the main thread a second id
@@ -99,6 +99,13 @@ def _is_eventlet() -> bool:
 
 def _may_yield() -> bool:
     return caller() != thread_id() and not (is_outside_host() or is_in_scheduler())
+
+
+def block(seconds: float) -> None:
+    if sys.platform == "win32" and sys.is_finalizing():  # time.sleep fails there, in a finalizer
+        Signal().block(seconds)
+    else:
+        _real_sleep(seconds)
 
 
 def sleep(seconds: float) -> None:

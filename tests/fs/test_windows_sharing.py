@@ -7,7 +7,6 @@ import os
 import stat
 import subprocess
 import sys
-import time
 import types
 from contextlib import ExitStack, suppress
 
@@ -50,8 +49,7 @@ def rewrite(path):
 
 
 def on_each_pause(monkeypatch, action):
-    clock = types.SimpleNamespace(monotonic=time.monotonic, sleep=lambda seconds: action())
-    monkeypatch.setattr(f"{SHARING}.time", clock)
+    monkeypatch.setattr(f"{SHARING}.block", lambda seconds: action())
 
 
 @pytest.mark.parametrize("action", [rewrite, repair, destroy])
@@ -191,8 +189,8 @@ def test_what_only_reads_waits_once_and_notices_the_owners_new_log(path, monkeyp
             stack.enter_context(held(new_log, sharing=SHARE_NOTHING))
 
     now, new_log, problems = [0], path / "000099.log", []
-    clock = types.SimpleNamespace(monotonic=lambda: now[0], sleep=pause)
-    monkeypatch.setattr(f"{SHARING}.time", clock)
+    monkeypatch.setattr(f"{SHARING}.time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(f"{SHARING}.block", pause)
     unshared = [only(path, name) for name in ("MANIFEST-*", "*.log", "*.ldb")]
     with held(*unshared, sharing=SHARE_NOTHING), ExitStack() as stack:
         READERS[reader](path, problems.append)

@@ -52,8 +52,11 @@ class App:
 sys.modules["app"] = app = App()
 app.db, app.tx = share(), share().transaction()
 app.tx.__enter__()
+pause, asleep = minilsm.fs.Ticket.pause, threading.Event()
+minilsm.fs.Ticket.pause = lambda ticket: (asleep.set(), time.sleep(1000))
 threading.Thread(target=app.db.{call}, args=("never", ""), daemon=True).start()
-while not engine.turns_queued(app.db): time.sleep(0.01)
+asleep.wait()
+minilsm.fs.Ticket.pause = pause
 del app
 """
     assert run_script(PRELUDE + script, path) == ""

@@ -1,5 +1,6 @@
 """Benchmark minilsm as LevelDB's db_bench does, alone or beside peers.
 
+python tools/db_bench.py --in_use --compare plyvel,rocksdict
 python tools/db_bench.py --num 1000000 --compare plyvel
 python tools/db_bench.py --processes 4 --compare lmdb
 """
@@ -17,7 +18,7 @@ from functools import partial
 
 import minilsm
 
-from benchlib import processes, report
+from benchlib import in_use, processes, report
 from benchlib.engines import Engine
 from benchlib.runner import ENGINES, Row, run_engine
 from benchlib.turns import take_turns
@@ -44,6 +45,15 @@ def _parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--benchmarks", type=_names, help=f"in order, of: {', '.join(NAMES)}")
+    add(
+        "--in_use",
+        type=in_use.databases,
+        nargs="?",
+        const=in_use.DATABASES,
+        metavar="NxSIZE[,...]",
+        help="instead of --benchmarks, run nine workloads on each of these databases, which are "
+        f"never compacted by hand; by default {in_use.DATABASES}",
+    )
     add("--num", type=int, default=1_000_000, help="entries to write")
     add("--reads", type=int, default=-1, help="reads to do; --num if negative")
     add("--key_size", type=_key_size, default="16", help="or a range such as 8-40: random bytes")
@@ -56,7 +66,12 @@ def _parse() -> argparse.Namespace:
     add("--cold", type=int, default=0, metavar="N", help="empty the OS's cache every N reads")
     add("--open_files", type=int, default=1000)
     add("--bloom_bits", type=int, default=10)
-    add("--write_buffer_size", type=int, default=4 << 20)
+    add(
+        "--write_buffer_size",
+        type=int,
+        help="0 leaves it to minilsm, and gives the peers 64 MiB; by default 4 MiB, or with "
+        "--in_use 0",
+    )
     add("--block_size", type=int, default=4096)
     add("--seek_nexts", type=int, default=0, help="entries to read after each seek's first")
     add("--threads", type=int, default=1, help="to share each benchmark's operations")
@@ -86,6 +101,10 @@ def _parse() -> argparse.Namespace:
     add("--json", action="store_true", help="print JSON instead of a table")
     add("--plot", metavar="FILE", help="draw the ratios to the faster peer")
     flags = parser.parse_args()
+    if flags.in_use and (complaint := _check_in_use(flags)):
+        parser.error(complaint)
+    if flags.write_buffer_size is None:
+        flags.write_buffer_size = 0 if flags.in_use else 4 << 20
     if flags.benchmarks is None:
         flags.benchmarks = list(processes.BENCHMARKS) if flags.processes else _names(_DEFAULT)
     if flags.reads < 0:
@@ -99,6 +118,15 @@ def _parse() -> argparse.Namespace:
 
 def _engines(flags: argparse.Namespace) -> dict[str, type[Engine]]:
     return processes.ENGINES if flags.processes else ENGINES
+
+
+def _check_in_use(flags: argparse.Namespace) -> str | None:
+    if any(it.entries < 1 or it.value_size < 0 for it in flags.in_use):
+        return "--in_use needs a positive number of entries, and a size that is not negative"
+    for name in "benchmarks processes cold histogram written_by_plyvel use_existing_db".split():
+        if getattr(flags, name):
+            return f"--in_use excludes --{name}"
+    return "--in_use excludes --threads" if flags.threads > 1 else None
 
 
 def _check(flags: argparse.Namespace) -> str | None:
@@ -141,6 +169,8 @@ def _run(flags: argparse.Namespace, scratch: str) -> list[Row]:
         return report.combine(processes.run(flags, scratch))
     paths = {name: os.path.join(scratch, name) for name in ["minilsm", *flags.compare]}
     paths["minilsm"] = flags.db or paths["minilsm"]
+    if flags.in_use:
+        return in_use.run(flags, paths)
     if flags.use_existing_db and flags.compare:
         with minilsm.DB.open(flags.db, read_only=True) as db:
             db.checkpoint(paths["plyvel"])
@@ -159,20 +189,20 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="db_bench-", dir=beside) as scratch:
         results = _run(flags, scratch)
     durability = {name: _engines(flags)[name].durability for name in ["minilsm", *flags.compare]}
+    shown_by = in_use if flags.in_use else report
     if flags.json:
         document = {"build": build, "flags": vars(flags), "durability": durability}
         print(json.dumps({**document, "results": results}, indent=1))
     else:
         print(f"minilsm {minilsm.__version__}, {build}; Python {platform.python_version()}")
         key_size = "-".join(map(str, dict.fromkeys(flags.key_size)))
-        print(
-            f"{flags.num} entries, {key_size}-byte keys, {flags.value_size}-byte values; "
-            f"runs: {flags.runs}; ratio: minilsm's time over the peer's"
-        )
+        if not flags.in_use:
+            print(f"{flags.num} entries, {key_size}-byte keys, {flags.value_size}-byte values")
+        print(f"runs: {flags.runs}; ratio: minilsm's time over the peer's")
         print(*(f"{name}: {text}" for name, text in durability.items()), "", sep="\n")
-        print(*report.render(results), sep="\n")
+        print(*shown_by.render(results), sep="\n")
     if flags.plot:
-        report.plot(results, flags.plot)
+        shown_by.plot(results, flags.plot)
 
 
 if __name__ == "__main__":

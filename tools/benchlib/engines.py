@@ -22,6 +22,7 @@ from minilsm.cache import (
 )
 
 BATCH_SIZE = 1000
+_ROCKSDB_BUFFER = 64 << 20  # RocksDB's default, which both peers get if minilsm chooses its own
 Pairs = Iterable[tuple[bytes, bytes]]
 
 
@@ -100,14 +101,17 @@ class Minilsm(Engine):
 
     def open(self) -> None:
         flags = self.flags
+        buffer: dict[str, Any] = {}
+        if flags.write_buffer_size:
+            buffer["write_buffer_size"] = flags.write_buffer_size
         self.db = minilsm.DB.open(
             self.path,
             **self._cache_options(),
             **dict(self.extra_options),
+            **buffer,
             mmap=bool(flags.mmap),
             row_cache_size=flags.row_cache_size,
             cache_curves=bool(flags.cache_curves),
-            write_buffer_size=flags.write_buffer_size,
             block_size=flags.block_size,
             bloom_bits_per_key=flags.bloom_bits,
             max_open_files=flags.open_files,
@@ -190,7 +194,7 @@ class Plyvel(Engine):
             self.path,
             create_if_missing=True,
             lru_cache_size=flags.cache_size + flags.row_cache_size,
-            write_buffer_size=flags.write_buffer_size,
+            write_buffer_size=flags.write_buffer_size or _ROCKSDB_BUFFER,
             block_size=flags.block_size,
             bloom_filter_bits=flags.bloom_bits,
             max_open_files=flags.open_files,
@@ -247,7 +251,7 @@ class Rocksdict(Engine):
         options = rocksdict.Options(raw_mode=True)  # bytes as they are, without type tags
         options.create_if_missing(True)
         options.set_block_based_table_factory(table)
-        options.set_write_buffer_size(flags.write_buffer_size)
+        options.set_write_buffer_size(flags.write_buffer_size or _ROCKSDB_BUFFER)
         options.set_max_open_files(flags.open_files)
         options.set_compression_type(rocksdict.DBCompressionType.snappy())
         options.set_allow_mmap_reads(self.maps_tables)

@@ -8,6 +8,9 @@ from typing import Any
 from benchlib.runner import Row
 from benchlib.text import table
 
+BTREES = ("lmdb", "sqlite")
+FASTER_PEER = "the faster LSM store"
+
 
 def _median_row(rows: tuple[Row, ...]) -> Row:
     merged = dict(rows[0])
@@ -40,7 +43,7 @@ def combine(runs: dict[str, list[list[Row]]]) -> list[Row]:
         ]
         ratios = {peer: statistics.median(it[peer] for it in by_run) for peer in by_run[0]}
         # The LSM peers are the measure; a B-tree counts only if it is the only kind of peer.
-        rivals = [peer for peer in ratios if peer not in ("lmdb", "sqlite")] or list(ratios)
+        rivals = [peer for peer in ratios if peer not in BTREES] or list(ratios)
         faster = max(rivals, key=ratios.__getitem__, default=None)
         results.append(
             {

@@ -30,7 +30,7 @@ ENGINES: dict[str, type[Engine]] = {
 }
 
 
-def _memory(field: str) -> int:
+def memory(field: str) -> int:
     """Bytes, from Linux's process status; 0 elsewhere."""
     with suppress(OSError):
         if match := re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text()):
@@ -38,7 +38,12 @@ def _memory(field: str) -> int:
     return 0
 
 
-def _disk_usage(path: str) -> int:
+def restart_peak_memory() -> None:
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+
+
+def disk_usage(path: str) -> int:
     total = 0
     for entry in os.scandir(path):
         with suppress(FileNotFoundError):  # a compaction has just removed it
@@ -52,7 +57,7 @@ def _percentiles(nanoseconds: Sequence[int]) -> dict[str, float]:
     return {name: ordered[int(at * (len(ordered) - 1))] / 1e3 for name, at in shares.items()}
 
 
-def _wipe(name: str, path: str) -> None:
+def wipe(name: str, path: str) -> None:
     if name == "minilsm":  # the user's directory: only the store's own files go
         with suppress(minilsm.NotFoundError):
             minilsm.destroy(path)
@@ -77,7 +82,7 @@ def _measure(workload: Workload, engine: Engine, turns: Turns) -> Row:
         "micros_per_op": seconds * 1e6 / tally.ops if tally.ops else None,
         "mb_per_second": tally.bytes / 2**20 / seconds if tally.bytes else None,
         "found": tally.found,
-        "disk_bytes": _disk_usage(engine.path),
+        "disk_bytes": disk_usage(engine.path),
         **tally.extra,
     }
     for cache, counts in ({} if reopens else engine.cache_counts()).items():
@@ -87,15 +92,14 @@ def _measure(workload: Workload, engine: Engine, turns: Turns) -> Row:
 
 
 def run_engine(name: str, path: str, flags: Namespace, turns: Turns) -> list[Row]:
-    bare = _memory("VmRSS")
+    bare = memory("VmRSS")
     workloads = prepare(flags)
     gc.collect()
     gc.freeze()  # or every full collection would walk the benchmark's own lists
-    inputs = _memory("VmRSS") - bare
-    with suppress(OSError):
-        Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
+    inputs = memory("VmRSS") - bare
+    restart_peak_memory()
     if not flags.use_existing_db:
-        _wipe(name, path)
+        wipe(name, path)
     kind = ENGINES[name]
     engine = kind(path, flags)
     rows: list[Row] = []
@@ -105,14 +109,14 @@ def run_engine(name: str, path: str, flags: Namespace, turns: Turns) -> list[Row
             by_plyvel = flags.written_by_plyvel and name == "minilsm" and workload.name in FILLS
             if by_plyvel or (workload.name in FILLS and rows):
                 engine.close()
-                _wipe(name, path)
+                wipe(name, path)
                 engine = (Plyvel if by_plyvel else kind)(path, flags)
             row = _measure(workload, engine, turns) if _applies(workload, engine) else {}
             if by_plyvel:
                 engine.settle()
                 engine.close()
                 engine = kind(path, flags)
-            peak = _memory("VmHWM")
+            peak = memory("VmHWM")
             rows.append({"name": workload.name, "peak_memory": peak and peak - inputs, **row})
         turns.wait_for_all()
     finally:

@@ -51,7 +51,7 @@ class Tally:
     extra: dict[str, Any] = field(default_factory=dict)
 
 
-def _wrong(key: bytes) -> NoReturn:
+def wrong(key: bytes) -> NoReturn:
     raise SystemExit(f"db_bench: wrong value for the key {key!r}; was it written with these flags?")
 
 
@@ -230,7 +230,7 @@ class Workload:
                     if value is not None:
                         found += 1
                         if value != expected:
-                            _wrong(key)
+                            wrong(key)
         return self._reads(thread, found)
 
     def _delete(self, engine: Engine, thread: int) -> Tally:
@@ -247,7 +247,7 @@ class Workload:
                 if value is not None:
                     found += 1
                     if value != expected:
-                        _wrong(key)
+                        wrong(key)
         return self._reads(thread, found)
 
     def _seek(self, engine: Engine, thread: int) -> Tally:
@@ -259,7 +259,7 @@ class Workload:
                 if entries and entries[0][0] <= key:
                     found += 1
                     if entries[0] != (key, expected):
-                        _wrong(key)
+                        wrong(key)
         return self._reads(thread, found)
 
     def _mix(self, engine: Engine, thread: int) -> Tally:
@@ -271,7 +271,7 @@ class Workload:
             elif (value := get(key)) is not None:
                 found += 1
                 if value != expected:
-                    _wrong(key)
+                    wrong(key)
         return self._reads(thread, found)
 
     def _reads(self, thread: int, found: int) -> Tally:
@@ -292,7 +292,7 @@ class Workload:
                     sampled += 1
                     size += len(key) + len(value)
                     if value not in self._all_values:
-                        _wrong(key)
+                        wrong(key)
             self._pause()
         return Tally(count, size * count // max(sampled, 1), count)
 

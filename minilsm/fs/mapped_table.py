@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import mmap
 import sys
+import time
 from contextlib import suppress
 
 from minilsm.fs.descriptors import Descriptor, count_descriptor, descriptors_held
@@ -16,8 +17,11 @@ from minilsm.fs.files import PooledFile, is_cached
 if sys.platform != "win32":
     import resource
 
-# Reads this long are prefetched. Otherwise each page would fault separately.
+# Reads this long are prefetched, unless their pages are in memory. Otherwise each page would fault
+# separately. The advice costs microseconds, which matter only below _ALWAYS_ADVISED.
 _WORTH_ADVISING = 1 << 14
+_ALWAYS_ADVISED = 1 << 20
+_DISK_SECONDS = 20e-6  # touching a page takes at least this long if it has to be read
 _MOST_MAPPINGS = 30_000  # Linux allows a process 65,530, and malloc needs some of them
 
 
@@ -60,6 +64,12 @@ def _will_need(mapping: mmap.mmap, offset: int, size: int) -> None:
             mapping.madvise(mmap.MADV_WILLNEED, offset - before, size + before)
 
 
+def _seems_in_memory(mapping: mmap.mmap, offset: int, size: int) -> bool:
+    """Time a read of the middle byte. The pages at the ends may have come in with other blocks."""
+    middle, started = offset + size // 2, time.perf_counter()
+    return bool(mapping[middle : middle + 1]) and time.perf_counter() - started < _DISK_SECONDS
+
+
 class MappedFile(PooledFile):
     """Without a mapping, the file behaves as a PooledFile."""
 
@@ -69,7 +79,8 @@ class MappedFile(PooledFile):
             return super().read(offset, size)
         self.used = True
         if size >= _WORTH_ADVISING:
-            _will_need(mapping, offset, size)
+            if size >= _ALWAYS_ADVISED or not _seems_in_memory(mapping, offset, size):
+                _will_need(mapping, offset, size)
         return mapping[offset : offset + size]
 
     def is_in_memory(self, offset: int) -> bool:

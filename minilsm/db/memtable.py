@@ -15,7 +15,7 @@ from __future__ import annotations
 from typing import Final, final
 
 from librt.vecs import append, vec
-from mypy_extensions import i64
+from mypy_extensions import i64, mypyc_attr
 
 from minilsm.base.key_search import SortedKeys
 from minilsm.base.keys import DELETE, PUT, Order, make_tag
@@ -34,6 +34,7 @@ _LAST_TAG: Final = (1 << 63) - 1
 
 
 @final
+@mypyc_attr(weakrefs=True)
 class MemTable:
     def __init__(self, order: Order, log_number: int, sequence: i64) -> None:
         self.order: Final = order
@@ -46,7 +47,7 @@ class MemTable:
         self.keys: Final[list[bytes]] = []
         self.values: Final[list[bytes | None]] = []
         self.tags = vec[i64]()
-        self.dead_ranges: list[object] = []  # ranges that scans skip: see read/dead_ranges.py
+        self.dead_ranges: object = None  # ranges that scans skip: see read/dead_ranges.py
         self._indexing: Final = Mutex()
         self._indexed: i64 = 0
         self._newest: Final[dict[bytes, int]] = {}
@@ -87,7 +88,7 @@ class MemTable:
         self.log_number = number
         self.log_size = size
 
-    def keep_dead_ranges(self, ranges: list[object]) -> None:
+    def keep_dead_ranges(self, ranges: object) -> None:
         self.dead_ranges = ranges
 
     def get(self, lookup: Lookup) -> bool:
@@ -168,9 +169,11 @@ class MemTable:
             fresh = self._distinct[count:]
             count += len(fresh)
             runs = runs.copy()
+            if len(fresh) > 1:
+                fresh = [fresh[it] for it in sorted_positions(fresh, len(fresh), self.order)]
             while runs and len(runs[-1].keys) < _RUN_RATIO * len(fresh):
                 fresh = runs.pop().keys + fresh
-            self.order.sort(fresh)
+                self.order.sort(fresh)  # which finds the two sorted parts, and only merges them
             runs.append(SortedKeys(fresh, self.order))
             self._sorted = (count, runs)
         return runs

@@ -151,7 +151,7 @@ class Iterator:
                 return entry
 
     def _entry(self) -> Any:
-        key, value = self._cursor.key(), self._cursor.value()
+        key, value = self._cursor.key(), self._cursor.value() if self._with_value else None
         if self._filter_prefix:
             self._passed_filter = key.startswith(self._filter_prefix)
         if self._prefix_size:

@@ -1,4 +1,6 @@
-"""The filter block: one Bloom filter for each 2 KiB of the file's data blocks.
+"""LevelDB's filter block: one Bloom filter for each 2 KiB of the file's data blocks.
+
+minilsm writes it for other readers, and reads it only in a table that has no summary (summary.py).
 
     block  = filter ... | filter's offset: u32 ... | offset of those offsets: u32 | lg(2 KiB): u8
     filter = bits | number of probes: u8
@@ -14,7 +16,7 @@ from librt.strings import BytesWriter, read_u32_le, write_u32_le
 from librt.vecs import append, vec
 from mypy_extensions import i64, u8, u32
 
-from minilsm.base.coding import MASK32, hash32
+from minilsm.base.coding import MASK32
 from minilsm.errors import CorruptionError
 
 FILTER_NAME: Final = b"filter.leveldb.BuiltinBloomFilter2"
@@ -37,8 +39,8 @@ class FilterBuilder:
         self._offsets: Final = BytesWriter()
         self._hashes = vec[u32]()
 
-    def add(self, key: bytes) -> None:
-        self._hashes = append(self._hashes, hash32(key))
+    def add(self, h: u32) -> None:
+        self._hashes = append(self._hashes, h)
 
     def start_block(self, offset: i64) -> None:
         """The keys that follow belong to the data block at `offset`."""

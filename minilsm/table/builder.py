@@ -9,16 +9,20 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.base.checksum import crc32c
+from minilsm.base.coding import hash32
 from minilsm.base.keys import Order
 from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import FILTER_NAME, FilterBuilder
-from minilsm.table.compression import INDEX_SLACK, KINDS, NONE, compress
+from minilsm.table.compression import INDEX_SLACK, KINDS, NONE, SNAPPY, compress
 from minilsm.table.format import TRAILER_SIZE, encode_footer, encode_handle, write_trailer
-from minilsm.table.lone_entry import LoneEntry
+from minilsm.table.large_value import pack_large_value
 from minilsm.table.sizes import LARGE_BLOCK, LARGE_VALUE
+from minilsm.table.summary import NOT_LONE, SUMMARY_NAME, SummaryBuilder
 
 _WRITE_SIZE: Final = 1 << 18
 _FIRST_TAG: Final = -0xFF  # 0xFFFF_FFFF_FFFF_FF01, the tag that sorts first among a key's entries
+# The index holds the whole key of a lone entry, so the value must be this many times as long.
+_LONE_VALUE_PER_KEY: Final = 16
 
 
 @final
@@ -46,6 +50,7 @@ class TableBuilder:
         self._data: Final = BlockBuilder(layout.restart_interval)
         self._index: Final = BlockBuilder(1)
         self._filter: Final = FilterBuilder(layout.bloom_bits) if layout.bloom_bits else None
+        self._summary: Final = SummaryBuilder(layout.bloom_bits)
         self._unwritten: Final = BytesWriter()
         self._unindexed: bytes | None = None  # the last block's handle, until the next key comes
         self._large_value: Final[i64] = max(layout.block_size, LARGE_VALUE)
@@ -60,22 +65,27 @@ class TableBuilder:
         is_large = len(value) >= self._large_value
         self._start_entry(key, tag, is_large)
         if is_large:
-            self._end_data_block(self._add_large_entry(key, tag, value))
+            is_lone = len(value) >= _LONE_VALUE_PER_KEY * len(key)
+            self._end_data_block(self._add_large_entry(key, tag, value, is_lone), is_lone)
         else:
             self._data.add(key, tag, value)
 
-    def copy(self, entry: LoneEntry) -> None:
-        """Add another table's block of one entry as it is stored, without recompressing it."""
-        self._start_entry(entry.key, entry.tag, True)
-        self._end_data_block(self._store([entry.stored], entry.kind))
+    def copy(self, key: bytes, tag: i64, stored: bytes, kind: i64) -> None:
+        """Add another table's lone entry (summary.py) as its block is stored."""
+        self._start_entry(key, tag, True)
+        self._end_data_block(self._store([stored], kind), True)
 
     def _start_entry(self, key: bytes, tag: i64, is_alone: bool) -> None:
+        order = self._layout.order
         if self._data.size() >= (1 if is_alone else self._layout.block_size):
-            self._end_data_block(self._add_block(self._data.finish(), self._layout.codec))
+            self._end_data_block(self._add_block(self._data.finish(), self._layout.codec), False)
         if self._unindexed is not None:
-            self._index_block(self._unindexed, self._layout.order.separator(self.last_key, key))
+            self._index_block(self._unindexed, order.separator(self.last_key, key))
+        h = hash32(key)
         if self._filter is not None:
-            self._filter.add(key)
+            self._filter.add(h)
+        if self.entries == 0 or not order.equal(key, self.last_key):
+            self._summary.add_key(h, tag)
         if self.entries == 0:
             self.first_key = key
             self.first_tag = tag
@@ -85,12 +95,13 @@ class TableBuilder:
 
     def finish(self) -> None:
         if self._data.size() > 0:
-            self._end_data_block(self._add_block(self._data.finish(), self._layout.codec))
+            self._end_data_block(self._add_block(self._data.finish(), self._layout.codec), False)
         if self._unindexed is not None:
             self._index_block(self._unindexed, self.last_key)
         metaindex = BlockBuilder(1)
         if self._filter is not None:
             metaindex.add_plain(FILTER_NAME, self._add_block(self._filter.finish(), NONE))
+        metaindex.add_plain(SUMMARY_NAME, self._add_block(self._summary.finish(self.entries), NONE))
         metaindex_handle = self._add_block(metaindex.finish(), NONE)
         # A reader might refuse to decompress a larger index.
         codec = self._layout.codec if self._index.size() < INDEX_SLACK else NONE
@@ -100,8 +111,13 @@ class TableBuilder:
         self.size += len(footer)
         self._write()
 
-    def _end_data_block(self, handle: bytes) -> None:
-        self._unindexed = handle
+    def _end_data_block(self, handle: bytes, is_lone: bool) -> None:
+        if is_lone:
+            self._summary.add_block(self.last_tag)
+            self._index_block(handle, self.last_key)
+        else:
+            self._summary.add_block(NOT_LONE)
+            self._unindexed = handle
         if self._filter is not None:
             self._filter.start_block(self.size)
         if len(self._unwritten) >= _WRITE_SIZE:
@@ -112,7 +128,7 @@ class TableBuilder:
         self._index.add(separator, tag, handle)
         self._unindexed = None
 
-    def _add_large_entry(self, key: bytes, tag: i64, value: bytes) -> bytes:
+    def _add_large_entry(self, key: bytes, tag: i64, value: bytes, is_lone: bool) -> bytes:
         """Write a block of one entry, and return its handle.
 
         A flush must succeed even when memory is short. The value is then stored uncompressed,
@@ -120,13 +136,17 @@ class TableBuilder:
         """
         head, tail = self._data.around(key, tag, len(value))
         codec = self._layout.codec
+        pieces: list[bytes] | None = None
         try:
-            packed = None if codec == NONE else compress(b"".join([head, value, tail]), codec)
+            if codec == SNAPPY and is_lone:
+                pieces = pack_large_value(head, value)
+            elif codec != NONE and (packed := compress(b"".join([head, value, tail]), codec)):
+                pieces = [packed]
         except MemoryError:
-            packed = None
-        if packed is None:
+            pass
+        if pieces is None:
             return self._store([head, value, tail], 0)
-        return self._store([packed], KINDS[codec])
+        return self._store(pieces, KINDS[codec])
 
     def _add_block(self, contents: bytes, codec: str) -> bytes:
         packed = compress(contents, codec)

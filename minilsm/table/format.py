@@ -1,6 +1,6 @@
 """The layout of a table file.
 
-table   = data block ... | filter block | metaindex block | index block | footer
+table   = data block ... | filter block | summary | metaindex block | index block | footer
 block   = contents | codec: u8 | masked CRC-32C of contents and codec: u32
 handle  = offset: varint | size of contents: varint
 footer  = metaindex handle | index handle | zeros up to 40 bytes | magic: 8 bytes

@@ -10,6 +10,9 @@ from minilsm import fs
 from minilsm.base.coding import hash32
 from minilsm.base.keys import PUT, make_tag
 
+# The value of a lookup that did not want it, if a large one was therefore not read.
+UNREAD: Final = b"(a value that was not read)"
+
 
 class Trace(Protocol):
     """Told each step of a lookup that is being explained."""
@@ -33,7 +36,7 @@ class Trace(Protocol):
 
 
 class LookupGroup:
-    """What the lookups of one get_many share: the block that was searched last."""
+    """What lookups in key order share: the block that was searched last."""
 
     def __init__(self) -> None:
         self.cache_key = b""
@@ -41,7 +44,6 @@ class LookupGroup:
 
     def before_read(self, file: fs.PooledFile, offset: i64) -> None:
         """A lookup is about to read a block that is not in the block cache."""
-        raise NotImplementedError
 
 
 @final
@@ -57,6 +59,7 @@ class Lookup:
         self.max_tag: Final = make_tag(sequence, PUT)
         self.hash: Final[u32] = hash32(key)  # once, for the filters of all levels
         self.fill_cache: Final = fill_cache
+        self.wants_value = True  # if False, it only matters whether `value` is None
         self.value: bytes | None = None
         self.tag: i64 = 0  # the tag of the entry found, if a table answered
         # Whether the row cache may answer. A row is only a table's newest entry, without the tag.

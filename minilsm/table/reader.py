@@ -1,11 +1,11 @@
-"""An open table: its index and filter in memory, its data blocks through the block cache."""
+"""An open table: its index and summary in memory, its data blocks through the block cache."""
 
 from __future__ import annotations
 
 from typing import Final, cast, final
 
 from librt.strings import BytesWriter, write_i64_le, write_u64_le
-from mypy_extensions import i64, mypyc_attr, u64
+from mypy_extensions import i64, mypyc_attr, u32, u64
 
 from minilsm import fs
 from minilsm.base.coding import MASK32, hash32
@@ -22,9 +22,10 @@ from minilsm.table.compression import codec_of
 from minilsm.table.decoded_index import decoded
 from minilsm.table.format import FOOTER_SIZE, Extent, Read, decode_footer, expand, read_stored
 from minilsm.table.index import Index, StoredIndex, read_meta_block, read_metaindex
-from minilsm.table.large_value import LargeValue, read_large_value
-from minilsm.table.lookup import Lookup
+from minilsm.table.large_value import LargeValue, read_large_value, unpack_large_value
+from minilsm.table.lookup import UNREAD, Lookup
 from minilsm.table.sizes import LARGE_BLOCK
+from minilsm.table.summary import NOT_LONE, SUMMARY_NAME, Summary
 
 # A cached block is charged its size in memory: its bytes, and the objects that hold it.
 BLOCK_OVERHEAD: Final = 320
@@ -58,7 +59,7 @@ class ReadContext:
         # Only the default cache is given LargeValue objects. A user's cache always gets bytes.
         self.caches_large_values: Final = isinstance(block_cache, SelectiveCache)
         self.curve: Final = curve  # predicts the block cache's hit ratio at other sizes
-        self.lookups: i64 = 0  # calls of Table.get
+        self.lookups: i64 = 0  # how often a table was searched for a key, by a get or a seek
         self.filter_checks: i64 = 0
         self.filter_rejections: i64 = 0
 
@@ -92,8 +93,10 @@ class Table:
         if actual < self.size:
             reason = f"the file is shorter than the {size} bytes written"
             raise CorruptionError(reason, file.path, actual)
+        # read_meta_blocks() sets these. A table with a summary does without LevelDB's filter.
+        self._summary: Summary | None = None
         self._filter: Filter | None = None
-        self._is_filter_read = not self.order.bytewise  # a custom order uses no filter
+        self._has_read_meta_blocks = False
         self._metaindex, self.index = self._load_index()
         self._searches_until_decoding = 2 + self.index.count // _DECODING_THRESHOLD_DIVISOR
         self.cache_id: Final[u64] = self.cache.new_id()
@@ -103,14 +106,34 @@ class Table:
 
     def get(self, lookup: Lookup) -> bool:
         self.context.lookups += 1
+        if not lookup.skips_filter:
+            summary = self.summary()
+            if summary is not None and summary.has_filter:
+                if not self._note_verdict(summary.may_contain(lookup.hash), lookup):
+                    return False
         number = self.find(lookup.key)
         while number < self.index.count:
-            if self._may_contain(number, lookup) and self._search(self.handle(number), lookup):
+            if self._ask_block(number, lookup):
                 return True
             if not self.index.ends_at(number, lookup.key):
                 break
             number += 1
         return False
+
+    def find_for_seek(self, key: bytes) -> i64:
+        self.context.lookups += 1
+        return self.find(key)
+
+    def block_for(self, key: bytes, h: u32) -> i64:
+        """The first block that may have `key`, whose hash is `h`; `index.count` if none may."""
+        summary = self.summary()
+        if summary is not None and not summary.may_contain(h):
+            return self.index.count
+        number, bloom = self.find(key), self._filter
+        if number < self.index.count and bloom is not None:
+            if not bloom.may_contain(self.index.offset(number), h):
+                return self.index.count
+        return number
 
     def find(self, key: bytes) -> i64:
         """Search the index. After enough searches, decode the index to speed up later ones."""
@@ -119,12 +142,15 @@ class Table:
             self.index = decoded(self.index)
         return self.index.find(key)
 
-    def filter(self) -> Filter | None:
-        """The first call reads the filter from the file."""
-        if not self._is_filter_read:
-            self._filter = self._load_filter()
-            self._is_filter_read = True
-        return self._filter
+    def summary(self) -> Summary | None:
+        self.read_meta_blocks()
+        return self._summary
+
+    def read_meta_blocks(self) -> None:
+        """Read the summary, or else the filter. Only the first call reads the file."""
+        if not self._has_read_meta_blocks:
+            self._load_meta_blocks()
+            self._has_read_meta_blocks = True
 
     def handle(self, number: i64) -> BlockHandle:
         offset, size = self.index.extent(number)
@@ -138,14 +164,16 @@ class Table:
         """
         tier = self.context.tier if use_tier else None
         found = None if tier is None else tier._get(handle.cache_key)
+        may_split = self.context.caches_large_values or not fill
         try:
             if found is not None:
                 return expand(found[0], found[1], self._path)
-            if handle.size >= LARGE_BLOCK and (self.context.caches_large_values or not fill):
+            if handle.size >= LARGE_BLOCK and may_split:
                 if (large := read_large_value(self.read, handle.offset, handle.size)) is not None:
                     return large
             stored, kind = read_stored(read, handle.offset, handle.size)
-            block = expand(stored, kind, self._path)
+            large = unpack_large_value(stored, kind, self._path) if may_split else None
+            block: Block = expand(stored, kind, self._path) if large is None else large
         except CorruptionError as error:
             raise self.corruption(error, handle.offset) from None
         if tier is not None and fill:
@@ -194,11 +222,23 @@ class Table:
             self.cache.erase(self._cache_key(self.index.offset(number)))
             number = self._was_cached.find(1, number + 1)
 
-    def _may_contain(self, number: i64, lookup: Lookup) -> bool:
-        bloom = None if lookup.skips_filter else self.filter()
-        if bloom is None:
-            return True
-        verdict = bloom.may_contain(self.index.offset(number), lookup.hash)
+    def _ask_block(self, number: i64, lookup: Lookup) -> bool:
+        """Read the block only if the filter and the summary cannot answer for it."""
+        summary, bloom = self._summary, self._filter
+        if summary is not None and (tag := summary.lone_tag(number)) != NOT_LONE:
+            if tag > lookup.max_tag or not self.index.ends_at(number, lookup.key):
+                return False
+            if not lookup.wants_value:
+                lookup.tag, lookup.value = tag, UNREAD
+                return True
+        elif bloom is not None and not lookup.skips_filter:
+            verdict = bloom.may_contain(self.index.offset(number), lookup.hash)
+            if not self._note_verdict(verdict, lookup):
+                return False
+        return self._search(self.handle(number), lookup)
+
+    def _note_verdict(self, verdict: bool, lookup: Lookup) -> bool:
+        """Count a filter's answer, and return it."""
         self.context.filter_checks += 1
         if not verdict:
             self.context.filter_rejections += 1
@@ -258,13 +298,17 @@ class Table:
         except CorruptionError as error:
             raise self.corruption(error, offset) from None
 
-    def _load_filter(self) -> Filter | None:
+    def _load_meta_blocks(self) -> None:
         read, path, offset = self.read, self._path, self._metaindex[0]
         try:
-            for name, start, size in read_metaindex(read, path, self._metaindex, self.size):
-                if name == FILTER_NAME:
-                    offset = start
-                    return Filter(read_meta_block(read, path, (start, size)))
+            listed = read_metaindex(read, path, self._metaindex, self.size)
+            extents = {name: (start, size) for name, start, size in listed}
+            if SUMMARY_NAME in extents:
+                offset, size = extents[SUMMARY_NAME]
+                block = read_meta_block(read, path, (offset, size))
+                self._summary = Summary(block, self.index.count)
+            elif FILTER_NAME in extents and self.order.bytewise:  # a custom order uses no filter
+                offset, size = extents[FILTER_NAME]
+                self._filter = Filter(read_meta_block(read, path, (offset, size)))
         except CorruptionError as error:
             raise self.corruption(error, offset) from None
-        return None

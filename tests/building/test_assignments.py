@@ -21,7 +21,7 @@ with minilsm.open(sys.argv[1]) as db:
     def view():
         return View(MemTable(store.order, 0, 0), None, store.view.version, store.tables)
     original, store.view = store.view, view()
-    store.view.memtable.dead_ranges.append(Reader())  # it is freed with the view
+    store.view.memtable.keep_dead_ranges(Reader())  # it is freed with the view
     old = id(store.view)
     {replace}
     store.view = original

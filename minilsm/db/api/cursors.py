@@ -127,8 +127,8 @@ class RangeIterator(Generic[_T]):
 
     def _advance(self, scan: Scan) -> bool:
         if self._started:
-            return scan.move(self._step, None)
-        found = scan.move(self._seek, self._origin)
+            return scan.move(self._step, None, self._yields != KEYS)
+        found = scan.move(self._seek, self._origin, self._yields != KEYS)
         self._started = True
         return found
 
@@ -160,23 +160,23 @@ class Cursor:
 
     def seek(self, key: Data) -> bool:
         """Go to the first key at or after `key`."""
-        return self._scan.move(SEEK, as_key(key))
+        return self._scan.move(SEEK, as_key(key), False)
 
     def first(self) -> bool:
         """Go to the first key."""
-        return self._scan.move(SEEK, None)
+        return self._scan.move(SEEK, None, False)
 
     def last(self) -> bool:
         """Go to the last key."""
-        return self._scan.move(SEEK_BEFORE, None)
+        return self._scan.move(SEEK_BEFORE, None, False)
 
     def next(self) -> bool:
         """Go to the following key. Raises ValueError unless valid()."""
-        return self._valid_scan().move(NEXT, None)
+        return self._valid_scan().move(NEXT, None, False)
 
     def prev(self) -> bool:
         """Go to the preceding key. Raises ValueError unless valid()."""
-        return self._valid_scan().move(PREV, None)
+        return self._valid_scan().move(PREV, None, False)
 
     def valid(self) -> bool:
         """Whether the cursor stands on a key."""
@@ -189,7 +189,7 @@ class Cursor:
 
     def value(self) -> bytes:
         """The current value. Raises ValueError unless valid()."""
-        return self._valid_scan().value
+        return self._valid_scan().read_value()
 
     def close(self) -> None:
         """Release what the cursor holds."""

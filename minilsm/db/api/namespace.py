@@ -96,8 +96,9 @@ class Namespace(MutableMapping[_K, _V], Generic[_K, _V, _KIn, _VIn]):
         if isinstance(self._target, WriteBatch):  # which cannot tell whether the key is there
             return self.delete(key)
         with self._transaction() as tx:
-            if tx.pop(self._keys.encode(key), None) is None:
+            if (stored := self._keys.encode(key)) not in tx:
                 raise KeyError(key)
+            tx.delete(stored)
 
     def __contains__(self, key: object) -> bool:
         return self._keys.encode(key) in self._reader()

@@ -14,6 +14,7 @@ from minilsm.base.sorting import sorted_positions
 from minilsm.base.waiting import pause
 from minilsm.db.api.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
+from minilsm.db.read.count import count_by_summaries
 from minilsm.db.read.many import look_up_many
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.store import FORKED_SHARER, Lease, SnapshotState, Store
@@ -77,7 +78,7 @@ class Readable:
         return value
 
     def __contains__(self, key: Data) -> bool:
-        return self._value(key, True) is not None
+        return self._value(key, True, False) is not None
 
     def __iter__(self) -> RangeIterator[bytes]:
         return self.keys()
@@ -134,9 +135,14 @@ class Readable:
     def count(
         self, start: Data | None = None, stop: Data | None = None, prefix: Data | None = None
     ) -> int:
-        """Return the number of keys in [start, stop) that begin with `prefix`, by reading them."""
+        """Return the number of keys in [start, stop) that begin with `prefix`.
+
+        After a load or a compaction this reads little. Otherwise it may have to read every key.
+        """
         count = 0
         with self.keys(start, stop, prefix, fill_cache=False) as keys:
+            if keys._prefix is None and (total := count_by_summaries(keys._scan)) is not None:
+                return total
             for _ in keys:
                 count += 1
                 if count & 0xFFF == 0:
@@ -148,15 +154,17 @@ class Readable:
         scan = self._scan(None, None, fill_cache)
         return Cursor(Lease(self, self._store, scan), scan)
 
-    def _value(self, key: object, fill_cache: Flag) -> bytes | None:
+    def _value(self, key: object, fill_cache: Flag, wants_value: bool = True) -> bytes | None:
+        """Without `wants_value`, a result other than None only means that there is a value."""
         view, name, fills = self._view(), as_key(key), bool(fill_cache)
         try:
-            return self._value_in(name, fills, view)
+            return self._value_in(name, fills, wants_value, view)
         except StaleError as error:
-            return self._retry_pinned(error, partial(self._value_in, name, fills))
+            return self._retry_pinned(error, partial(self._value_in, name, fills, wants_value))
 
-    def _value_in(self, key: bytes, fills: bool, view: View) -> bytes | None:
+    def _value_in(self, key: bytes, fills: bool, wants_value: bool, view: View) -> bytes | None:
         lookup = Lookup(key, self._sequence(view), fills)
+        lookup.wants_value = wants_value
         self._look_up(view, lookup)
         return lookup.value
 

@@ -106,7 +106,9 @@ class Transaction(Readable):
         self.put(key, value)
 
     def __delitem__(self, key: Data) -> None:
-        self.pop(key)
+        if key not in self:
+            raise KeyError(key)
+        self.delete(key)
 
     def __bool__(self) -> bool:
         """Always true, so that `tx or db` picks the transaction even if there are no keys."""
@@ -152,10 +154,12 @@ class Transaction(Readable):
     def _view(self) -> View:
         return self._store.current_view().overlaid_with(self._require_open().written)
 
-    def _value(self, key: object, fill_cache: Flag) -> bytes | None:
+    def _value(self, key: object, fill_cache: Flag, wants_value: bool = True) -> bytes | None:
         written = self._require_open().written
         lookup = Lookup(as_key(key), written.sequence, True)
-        return lookup.value if written.get(lookup) else self._owner._value(lookup.key, fill_cache)
+        if written.get(lookup):
+            return lookup.value
+        return self._owner._value(lookup.key, fill_cache, wants_value)
 
     def _values_in(self, keys: list[bytes], default: object, fills: bool, view: View) -> list[Any]:
         written = self._require_open().written

@@ -27,9 +27,8 @@ from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun
 from minilsm.errors import CorruptionError, Error
 from minilsm.table.builder import TableBuilder, TableLayout
-from minilsm.table.compression import SNAPPY
+from minilsm.table.compression import codec_of
 from minilsm.table.cursor import Source
-from minilsm.table.lone_entry import LoneEntry
 
 _MOST_CONCURRENT_SYNCS: Final = 4
 _BYTES_PER_PAUSE: Final = 1 << 18
@@ -79,7 +78,7 @@ class Output:
         self._in_flight: Final[list[tuple[fs.WriteFile | None, fs.BackgroundCall]]] = []
 
     def has_table(self) -> bool:
-        """Whether a table is open, as add() and copy() require."""
+        """Whether a table is open, as add() and add_from() require."""
         return self._table is not None
 
     def open_table(self, number: int) -> None:
@@ -113,12 +112,20 @@ class Output:
     def add(self, key: bytes, tag: i64, value: bytes) -> None:
         self._builder().add(key, tag, value)
 
-    def copy(self, entry: LoneEntry) -> bool:
-        """Copy a block of one large entry as stored. Return False if its codec does not suit."""
-        if entry.kind != 0 and self._layout.codec != SNAPPY:
-            return False
-        self._builder().copy(entry)
-        return True
+    def add_from(self, source: Source) -> i64:
+        """Add the source's entry, and return the bytes of its value.
+
+        The block of a lone entry (table/summary.py) is copied as it is stored, if its codec suits.
+        Without that, random writes of 100 KB take 1.15 times as long, or 1.7 if they compress.
+        """
+        if source.is_lone and (block := source.stored_block()) is not None:
+            stored, kind = block
+            if kind == 0 or codec_of(stored, kind) == self._layout.codec:
+                self._builder().copy(source.key, source.tag, stored, kind)
+                return len(stored)
+        value = source.value()
+        self.add(source.key, source.tag, value)
+        return len(value)
 
     def finish(self, wait: bool = True) -> bool:
         """Sync the tables and the directory. Without `wait`, return False while a sync runs."""
@@ -255,8 +262,7 @@ class MergeJob:
         output = self.output
         head = self._merge.seek(None) if self._head is None else self._head
         while head is not None and budget > 0:
-            # `lone` is set for a large entry that is alone in its block, which may be copied whole.
-            key, tag, lone = head.key, head.tag, head.lone
+            key, tag = head.key, head.tag
             stripe = self._stripe_of(tag >> 8) if self._snapshots else 0
             comparison: i64 = 1 if self._key is None else output.order.compare(key, self._key)
             if comparison < 0:
@@ -268,11 +274,8 @@ class MergeJob:
                     if not output.has_table():  # the job will come back to this entry
                         self.needs_table = True
                         break
-                    if lone is None or not output.copy(lone):
-                        value = head.value()
-                        budget -= len(value)
-                        output.add(key, tag, value)
-            budget -= len(key) + ENTRY_OVERHEAD + (0 if lone is None else len(lone.stored))
+                    budget -= output.add_from(head)
+            budget -= len(key) + ENTRY_OVERHEAD
             self._key = key
             self._stripe = stripe
             head = self._merge.advance()

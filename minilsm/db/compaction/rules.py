@@ -43,10 +43,14 @@ def by_size(picker: Picker) -> Compaction | None:
 
 
 def by_wasted_reads(picker: Picker) -> Compaction | None:
+    """Compact a table once reading it in vain has cost as much as that compaction would."""
     victim = picker.version.seek_victim
     if victim is None:
         return None
     plan = picker.down("seeks", victim[0], [victim[1]], victim[0], True)
+    if not victim[1].is_worth_merging(plan.size()):
+        picker.version.forget_seek_victim()
+        return None
     return None if plan.inputs_set_aside() else plan
 
 

@@ -19,7 +19,7 @@ from minilsm.db.memtable import MemTable
 from minilsm.db.options import Options
 from minilsm.db.version.edit import NUM_LEVELS
 from minilsm.db.version.version import Version
-from minilsm.table.sizes import WORTH_COPYING
+from minilsm.table.sizes import LARGE_VALUE
 
 LEVEL0_TRIGGER: Final = 8  # level 0 is compacted at this many runs, or this many write buffers
 LEVEL0_LIMIT: Final = 12  # runs; writers wait rather than exceed this
@@ -42,7 +42,7 @@ def is_flushed_uncompressed(memtable: MemTable, version: Version, options: Optio
     if sum(version.sizes) < LEVEL0_TRIGGER // 2 * options.write_buffer_size:
         return False
     largest = max([len(keys[i]) + len(values[i] or b"") for i in range(len(keys))])
-    return largest < WORTH_COPYING * 3 // 4 and bool(version.overlapping(0, keys[0], keys[0]))
+    return largest < LARGE_VALUE and bool(version.overlapping(0, keys[0], keys[0]))
 
 
 def _level_for(size: int, level_size: Callable[[int], int]) -> int:

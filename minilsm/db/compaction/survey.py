@@ -22,12 +22,8 @@ from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.table.block import BlockCursor
-from minilsm.table.lone_entry import as_lone_entry
-from minilsm.table.lookup import Lookup
 from minilsm.table.reader import Table
-from minilsm.table.sizes import WORTH_COPYING
-
-_HEAD_SIZE: Final = 1024
+from minilsm.table.summary import NOT_LONE
 
 # A key, its tag, and about how many bytes of the file the entry takes.
 Entry = tuple[bytes, i64, i64]
@@ -150,27 +146,17 @@ class Survey:
 
 def _entries_of(key: bytes, table: Table) -> list[Entry]:
     """Return the entries of `key`, newest first, from the first block that may have any."""
-    number, bloom = table.index.find(key), table.filter()
+    number = table.block_for(key, hash32(key))
     if number == table.index.count:
         return []
-    if bloom is not None:
-        if not bloom.may_contain(table.index.offset(number), Lookup(key, 0, False).hash):
-            return []
     return [it for it in _entries_in(table, number) if table.order.equal(it[0], key)]
 
 
 def _entries_in(table: Table, number: i64) -> list[Entry]:
-    """Return the entries of block `number`.
-
-    If the block is one large entry, only the key is read, so the checksum is not verified. A wrong
-    key can only skew the estimate.
-    """
-    handle = table.handle(number)
-    if handle.size >= WORTH_COPYING and table.order.bytewise:
-        for kind in table.read(handle.offset + handle.size, 1):
-            lone = as_lone_entry(table.read(handle.offset, _HEAD_SIZE), kind, handle.size)
-            if lone is not None:
-                return [(lone.key, lone.tag, handle.size)]
+    """Return the entries of block `number`."""
+    handle, summary = table.handle(number), table.summary()
+    if summary is not None and (lone_tag := summary.lone_tag(number)) != NOT_LONE:
+        return [(table.index.key(number), lone_tag, handle.size)]
     block = table.load_block(handle, table.read, False, False)
     cursor = BlockCursor(table.order)
     cursor.load(block if isinstance(block, bytes) else block.rest)

@@ -91,13 +91,10 @@ class _RunReader(LookupGroup):
 def _announce(lookups: list[Lookup], table: Table) -> None:
     start: i64 = 0  # of the bytes that are next to be announced
     end: i64 = 0
-    bloom = table.filter()
     for lookup in lookups:
-        number = table.find(lookup.key)
-        if number == table.index.count:
-            break
-        offset, size = table.index.extent(number)
-        if bloom is None or bloom.may_contain(offset, lookup.hash):
+        number = table.block_for(lookup.key, lookup.hash)
+        if number < table.index.count:
+            offset, size = table.index.extent(number)
             after = offset + size + TRAILER_SIZE
             if end == 0:
                 start = offset

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Final, cast, final
 
 from mypy_extensions import i64
@@ -10,7 +12,7 @@ from minilsm.base.keys import Order
 from minilsm.cache.shard import Handle
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import SortedRun
-from minilsm.table.cursor import Source, TableCursor
+from minilsm.table.cursor import Source, TableCursor, read_lone_value
 
 
 @final
@@ -52,6 +54,13 @@ class RunCursor(Source):
     def value(self) -> bytes:
         return cast(TableCursor, self._cursor).value()
 
+    def value_reader(self) -> Callable[[], bytes]:
+        read = partial(read_lone_value, cast(TableCursor, self._cursor).number, self._caching)
+        return partial(self._tables.with_table, self._run.files[self._index], read)
+
+    def stored_block(self) -> tuple[bytes, i64] | None:
+        return cast(TableCursor, self._cursor).stored_block()
+
     def bytes_passed(self) -> i64:
         """How far a walk forwards has come, in bytes of the tables."""
         cursor = self._cursor
@@ -68,7 +77,7 @@ class RunCursor(Source):
     def _stand(self, cursor: TableCursor) -> bool:
         self.key = cursor.key
         self.tag = cursor.tag
-        self.lone = cursor.lone
+        self.is_lone = cursor.is_lone
         return True
 
     def _open(self, index: i64) -> TableCursor:

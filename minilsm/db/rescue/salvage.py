@@ -27,6 +27,7 @@ from minilsm.table.format import (
     size_of_block_at,
 )
 from minilsm.table.index import Listed, StoredIndex, read_meta_block, read_metaindex
+from minilsm.table.summary import SUMMARY_NAME, Summary
 
 _T = TypeVar("_T")
 OnDamage = Callable[[CorruptionError], object]
@@ -158,6 +159,8 @@ class TableFile:
         self.path = file.path
         self.size = file.size
         self.filter: Filter | None = None
+        self.summary: Summary | None = None
+        self.summary_offset = 0
         self._file = file
         self._index: Listed | None = None
         read, path, size = file.read, file.path, file.size
@@ -200,6 +203,10 @@ class TableFile:
         contents = self._attempt(offset, lambda: read_meta_block(read, self.path, extent))
         if contents is not None and name == FILTER_NAME:
             self.filter = self._attempt(offset, lambda: Filter(contents))
+        elif contents is not None and name == SUMMARY_NAME and self._index is not None:
+            blocks = len(self._index)
+            self.summary = self._attempt(offset, lambda: Summary(contents, blocks))
+            self.summary_offset = offset
 
     def _data_block(self, offset: int, size: int, index_key: bytes | None) -> DataBlock:
         stored, kind = read_stored(self._file.read, offset, size)

@@ -31,6 +31,7 @@ from minilsm.db.rescue.salvage import (
     in_order,
     records,
 )
+from minilsm.db.rescue.summary_check import SummaryCheck
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.manifest import check_comparator, missing_table, read_manifest
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
@@ -43,7 +44,7 @@ def verify(
     comparator: Comparator | None = None,
     progress: Progress | None = None,
 ) -> Report:
-    """Check every checksum, the order of all keys, and the levels' invariants.
+    """Check every checksum, the order of all keys, the tables' summaries and the levels.
 
     It changes nothing and may run beside a writer. A log's torn last record, which a crash may
     leave, is no problem. progress(done, total) is called with counts of bytes.
@@ -120,6 +121,9 @@ class _Check:
             return False
         return True
 
+    def _is_same_key(self, a: bytes, b: bytes) -> bool:
+        return self.order.equal(a, b) if self._is_placed(a) and self._is_placed(b) else a == b
+
     def table(self, number: int, file: FileMeta | None) -> None:
         path = self.directory.find_table(number)
         # Once one file has been busy, test the others without waiting for them.
@@ -144,7 +148,10 @@ class _Check:
         self.files += 1
         first: Entry | None = None
         previous: DataBlock | None = None
+        summary = table.summary and SummaryCheck(table.summary, self._is_same_key)
         for block in table.blocks():
+            if summary:
+                summary.add(block)
             if not block.entries:
                 continue
             self.entries += len(block.entries)
@@ -152,6 +159,8 @@ class _Check:
             if reason := self._block_problem(table, previous, block):
                 self.problems.append(CorruptionError(reason, table.path, block.offset))
             previous = block
+        if summary and len(self.problems) == problems_before and (reason := summary.problem()):
+            self.problems.append(CorruptionError(reason, table.path, table.summary_offset))
         if file and len(self.problems) == problems_before:
             found = first and previous and (*first[:2], *previous.entries[-1][:2])
             stated = file.smallest, file.smallest_tag, file.largest, file.largest_tag

@@ -40,7 +40,7 @@ _ROCKSDB_FIELDS: Final = (10, 100, 102, 103, 104, 200, 201, 202, 203, 300, 400, 
 _ROCKSDB_IGNORABLE_FIELDS: Final = 1 << 13
 _MAX_FILE_SIZE: Final = 1 << 46  # so that sums of sizes cannot overflow
 
-# One wasted block read costs about as much as merging this many bytes into the next level.
+# One wasted block read costs about as much as merging this many bytes.
 _BYTES_PER_SEEK: Final = 1024
 
 
@@ -77,6 +77,7 @@ class FileMeta:
         self.row_id = b""  # what the table's keys in the row cache begin with
         self.fault: BaseException | None = None  # why compactions have to leave the table alone
         self._failures: i64 = 0
+        self._wasted_reads: i64 = 0
         self._allowed_seeks: i64 = max(100, size // _BYTES_PER_SEEK)
 
     def expect(self, stamp: i64, is_same: Callable[[int, int], bool]) -> None:
@@ -87,9 +88,14 @@ class FileMeta:
         self.row_id = row_id
 
     def charge_seek(self) -> bool:
-        """Count a wasted read. Return whether there were enough to make a compaction worthwhile."""
-        self._allowed_seeks -= 1
-        return self._allowed_seeks <= 0
+        """Count a wasted read. Return whether a compaction may be worthwhile by now."""
+        self._wasted_reads += 1
+        return self._wasted_reads >= self._allowed_seeks
+
+    def is_worth_merging(self, cost: i64) -> bool:
+        """Raise the allowance to the price of merging `cost` bytes. Return whether it is spent."""
+        self._allowed_seeks = max(self._allowed_seeks, cost // _BYTES_PER_SEEK)
+        return self._wasted_reads >= self._allowed_seeks
 
     def set_aside(self, fault: BaseException) -> None:
         self.fault = fault

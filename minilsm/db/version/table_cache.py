@@ -20,7 +20,7 @@ from minilsm.db.filenames import Directory
 from minilsm.db.version.edit import FileMeta, table_cache_key
 from minilsm.db.version.row_cache import RowCache, note_row
 from minilsm.errors import ClosedError
-from minilsm.table.lookup import Lookup
+from minilsm.table.lookup import UNREAD, Lookup
 from minilsm.table.reader import ReadContext, Table
 
 _T = TypeVar("_T")
@@ -70,9 +70,9 @@ class TableCache:
             found = rows.get(row_key, lookup)
             if not found:
                 found = self._ask_table(file, lookup)
-                if found and lookup.fill_cache:
+                if found and lookup.fill_cache and lookup.value is not UNREAD:
                     rows.keep(row_key, lookup)
-        if self.row_curve is not None and lookup.may_use_row_cache:
+        if self.row_curve is not None and lookup.may_use_row_cache and lookup.value is not UNREAD:
             note_row(self.row_curve, file, lookup, found)
         if found and lookup.trace is not None:
             lookup.trace.answer(lookup.value)
@@ -148,7 +148,7 @@ class TableCache:
         try:
             table = Table(file, meta.size, meta.stamp, self.context)
             if with_filter:
-                table.filter()
+                table.read_meta_blocks()
             return table
         except BaseException:
             file.close()

@@ -177,7 +177,8 @@ class Version:
     def get_from(self, run: SortedRun, lookup: Lookup, tables: TableCache) -> bool:
         """Ask one run. The runs before it must have had no entry for the key."""
         index = run.largest.find(lookup.key)
-        lookup.skips_filter = run.found_in_a_row >= _FOUND_TO_SKIP_FILTER and lookup.trace is None
+        may_skip = lookup.wants_value and lookup.trace is None
+        lookup.skips_filter = may_skip and run.found_in_a_row >= _FOUND_TO_SKIP_FILTER
         while run.covers(index, lookup.key):  # twice only where the key straddles two files
             file = run.files[index]
             if lookup.trace is not None:
@@ -243,6 +244,9 @@ class Version:
         file = run.files[run.largest.find(key)]
         if file.charge_seek() and self.seek_victim is None and run.level < NUM_LEVELS - 1:
             self.seek_victim = (run.level, file)
+
+    def forget_seek_victim(self) -> None:
+        self.seek_victim = None
 
     def files(self) -> list[FileMeta]:
         return [file for run in self.runs for file in run.files]

@@ -28,6 +28,10 @@ _SHORTEST_TIMEOUT = 0.1  # an ordinary write or commit may hold the lock for nea
 _CHECK_SECONDS = 0.25  # between a writer's checks that the database is still at its path
 DEFAULT_CACHE_SIZE = 8 * _MIB
 
+# Without write_buffer_size, the buffer grows between these sizes: see compaction/buffer.py.
+_SMALLEST_BUFFER = 4 * _MIB
+_LARGEST_BUFFER = 64 * _MIB
+_SPACE_WHILE_WRITING = 2.2  # times the live bytes; a fifth more than for an idle database
 # Without max_file_size, a new table is this fraction of the database, within these sizes.
 _TABLES_PER_DATABASE = 128
 _SMALLEST_TABLE = 2 * _MIB
@@ -103,7 +107,10 @@ class Options:
             raise ValueError("write_timeout must not be negative")
         self.write_timeout = math.inf if timeout is None else max(float(timeout), _SHORTEST_TIMEOUT)
         self.check_interval = _CHECK_SECONDS
-        self.write_buffer_size = self._size("write_buffer_size", 4 * _MIB, _KIB, _GIB)
+        self.write_buffer_size = self._size("write_buffer_size", _SMALLEST_BUFFER, _KIB, _GIB)
+        # In a shared database, each process holds a copy of the memtable.
+        is_fixed = "write_buffer_size" in given or self.shared
+        self.largest_write_buffer = self.write_buffer_size if is_fixed else _LARGEST_BUFFER
         self.manifest_slack = self.write_buffer_size // 16  # bytes of edits before a new MANIFEST
         self.block_cache_size = self._size("block_cache_size", DEFAULT_CACHE_SIZE, 0, MAX_CAPACITY)
         self.block_size = self._size("block_size", 4096, 64, 64 * _MIB)
@@ -143,9 +150,18 @@ class Options:
         """Set the order that a repair has found, as it may have no MANIFEST to go by."""
         self.order = order
 
-    def level_size(self, level: int) -> int:
-        """Level 1 holds 10 MiB with the defaults, as in LevelDB, and each level 10 times more."""
-        first = max(_LEVEL1_TABLES * self.max_file_size, _LEVEL1_BUFFERS * self.write_buffer_size)
+    def buffer_size(self, database_size: int, live_bytes: int) -> int:
+        """The largest write buffer that the bound on disk space allows beside these tables.
+
+        The buffer is on the disk twice at the end of a flush: as a log, and as a table.
+        """
+        room = int(_SPACE_WHILE_WRITING * live_bytes) - database_size
+        return max(self.write_buffer_size, min(room // 2, self.largest_write_buffer))
+
+    def level_size(self, level: int, database_size: int) -> int:
+        """Level 1 holds 10 MiB with LevelDB's write buffer, and each level 10 times more."""
+        buffer = self.buffer_size(database_size, database_size)
+        first = max(_LEVEL1_TABLES * self.max_file_size, _LEVEL1_BUFFERS * buffer)
         return int(int(first) * _LEVEL_GROWTH ** (level - 1))
 
     def leveldb_level_size(self, level: int) -> int:

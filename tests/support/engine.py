@@ -114,7 +114,7 @@ def idle_step(db):
     dismissal = waiting.Signal()
     if db._lifecycle._helper._is_stopped:
         dismissal.set()
-    return db._writer.step_while_idle(dismissal)
+    return db._writer.step_while_idle(dismissal, True)
 
 
 def finish_idle_work(db, between_steps=lambda: None):

@@ -162,7 +162,7 @@ def _run_engine(
 
 
 def run(flags: Namespace, paths: dict[str, str]) -> list[Row]:
-    """Return a result for each database, with the results of its workloads as report.py has them."""
+    """Return a result for each database, with its workloads in the form of report.combine."""
     results = []
     for database in flags.in_use:
         scripts = _scripts(database.entries)

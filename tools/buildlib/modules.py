@@ -45,6 +45,7 @@ HOT_PATH = (
     "table/format.py",
     "table/lookup.py",
     "table/reader.py",
+    "table/summary.py",
     "db/api/cursors.py",
     "db/api/readable.py",
     "db/arguments.py",

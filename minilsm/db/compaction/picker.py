@@ -12,7 +12,7 @@ from __future__ import annotations
 from typing import Final, final
 
 from minilsm.db.compaction.plan import GATHER, Compaction, closure, key_range, overlap_below
-from minilsm.db.compaction.shape import LEVEL0_TRIGGER, Shape
+from minilsm.db.compaction.shape import LEVEL0_LIMIT, LEVEL0_TRIGGER, Shape
 from minilsm.db.options import Options
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import Version, chains, total_size
@@ -78,13 +78,17 @@ class Picker:
         return files[:low]
 
     def oldest_of_level0(self) -> list[FileMeta]:
-        """Return the oldest runs that fit a slice, or a slice of the oldest if it is too large."""
+        """Return the oldest runs that fit a slice, or a slice of the oldest if it is too large.
+
+        Here a slice holds a full level 0. Each part of less would rewrite the same level below.
+        """
+        limit = max(self.shape.slice_size, LEVEL0_LIMIT * self.shape.buffer)
         runs = self.version.runs[: self.version.level0_runs]
         oldest = runs.pop()
         files, size = oldest.files, oldest.size
-        if size > self.shape.slice_size:
+        if size > limit:
             return self.slice_of(0, files, self.shape.bottom)
-        while runs and (size := size + runs[-1].size) <= self.shape.slice_size:
+        while runs and (size := size + runs[-1].size) <= limit:
             files = files + runs.pop().files
         return files
 
@@ -93,7 +97,7 @@ class Picker:
         version = self.version
         if level > 0:
             return version.sizes[level] / (self.shape.capacity(level) + 1)
-        buffers: float = version.sizes[0] / self.options.write_buffer_size
+        buffers: float = version.sizes[0] / self.shape.buffer
         is_tiny = sum(version.sizes) < self.options.write_buffer_size
         return max(version.level0_runs, buffers) / (_FEWEST_TO_MERGE if is_tiny else LEVEL0_TRIGGER)
 
@@ -115,7 +119,7 @@ class Picker:
         for run in version.runs[: version.level0_runs]:
             outweighs_newer_runs = count >= _FEWEST_TO_MERGE and run.size > size
             size += run.size
-            if outweighs_newer_runs or size > 2 * self.options.write_buffer_size:
+            if outweighs_newer_runs or size > 2 * self.shape.buffer:
                 break
             files += run.files
             count += 1

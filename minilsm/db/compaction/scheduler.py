@@ -22,6 +22,7 @@ import time
 from collections.abc import Callable
 from typing import Final, cast, final
 
+from minilsm.db.compaction.buffer import WriteBuffer
 from minilsm.db.compaction.faults import refusal, set_aside
 from minilsm.db.compaction.jobs import Flush, Job, RunningCompaction
 from minilsm.db.compaction.manual import ManualCompaction
@@ -50,6 +51,7 @@ class Scheduler:
         self._flush: Flush | None = None
         self.compaction: RunningCompaction | None = None
         self.space: Final = DeadSpace(tree)
+        self.buffer: Final = WriteBuffer(tree.store, self.space)
         self._balanced_at = _NEVER  # `tree.changes` when the rules last found nothing to do
         self._rearrangements = 0  # `tree.rearrangements` when the compaction and the survey began
         # For stats().
@@ -64,9 +66,9 @@ class Scheduler:
     def is_level0_full(self) -> bool:
         return self._store.view.version.level0_runs >= LEVEL0_LIMIT
 
-    def is_switch_due(self) -> bool:
+    def is_switch_due(self, step: Step) -> bool:
         """Whether to flush without a write: the memtable is full, or hides much dead space."""
-        is_full = self._store.view.memtable.size >= self._store.options.write_buffer_size
+        is_full = self.buffer.is_full(step.is_resting)
         return (is_full or self.space.wants_flush()) and not self.is_level0_full()
 
     def slice_size(self) -> int:
@@ -127,8 +129,8 @@ class Scheduler:
         self.finish_flush()
         self._tree.switch_memtable()
 
-    def switch_if_due(self) -> None:
-        if self.is_switch_due():  # another process may have been quicker
+    def switch_if_due(self, step: Step) -> None:
+        if self.is_switch_due(step):  # another process may have been quicker
             self.switch_memtable()
 
     def start_flush(self) -> None:
@@ -314,7 +316,7 @@ class Scheduler:
             self.abandon()
             step.spend(_SMALL_TASK)
 
-    # The third phase.
+    # The third phase, and numbering a job's next table.
 
     def _serve(self, job: Job, step: Step) -> None:
         """Give a job that is not outdated what it needs the write lock for, if anything."""

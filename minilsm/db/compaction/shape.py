@@ -12,6 +12,7 @@ The levels above the bottom grow by equal factors from a full level 0 to the who
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Final, final
 
 from minilsm.db.compaction.plan import Compaction, used_levels
@@ -28,18 +29,23 @@ LEVEL0_LIMIT: Final = 12  # runs; writers wait rather than exceed this
 # size. The extra level cuts rewriting by a tenth.
 _PART_OF_LEVEL: Final = 4
 _COSTLY_TO_COMPRESS: Final = 512  # from this size up, the codec takes much of an entry's time
+_UNCOMPRESSED_PART: Final = 5  # of the tables
 
 
 def is_flushed_uncompressed(memtable: MemTable, version: Version, options: Options) -> bool:
     """Whether to skip compression, as the flush overlaps level 0 and will be merged again soon.
 
-    Compression is not skipped in a small database, which would grow too much, nor if a value is
-    large: a merge copies the block of such a value unchanged, so the value would stay uncompressed.
+    Level 0 stays as it is if the writes end, so compression is not skipped where the database would
+    grow too much: if it is small, or if a grown write buffer makes level 0 a large part of it. Nor
+    is it skipped if a value is large, since a merge copies the block of such a value unchanged.
     """
     keys, values = memtable.keys, memtable.values
     if not keys or memtable.size < _COSTLY_TO_COMPRESS * len(keys):
         return False
-    if sum(version.sizes) < LEVEL0_TRIGGER // 2 * options.write_buffer_size:
+    total, buffer = sum(version.sizes), options.write_buffer_size
+    if total < LEVEL0_TRIGGER // 2 * buffer:
+        return False
+    if version.sizes[0] + memtable.size > max(LEVEL0_LIMIT * buffer, total // _UNCOMPRESSED_PART):
         return False
     largest = max([len(keys[i]) + len(values[i] or b"") for i in range(len(keys))])
     return largest < LARGE_VALUE and bool(version.overlapping(0, keys[0], keys[0]))
@@ -58,19 +64,27 @@ class Shape:
     def __init__(self, version: Version, options: Options) -> None:
         self._version: Final = version
         self._total: Final = sum(version.sizes)
+        # The levels are laid out for the write buffer that a busy writer would have. The rules may
+        # not depend on the actual one, which changes from moment to moment.
+        self.buffer: Final[int] = options.buffer_size(self._total, self._total)
         # The size of level 0 when it is due for compaction, if the data compresses to half.
-        self._level0_size: Final[int] = LEVEL0_TRIGGER * options.write_buffer_size // 2
+        self._level0_size: Final[int] = LEVEL0_TRIGGER * self.buffer // 2
         self.table_size: Final[int] = options.table_size(self._total)
         self.slice_size: Final[int] = options.slice_size(self.table_size)
         self._used: Final = used_levels(version)
         # The deepest bottom that suits LevelDB, exceeded only while more levels are needed.
-        self._deepest: Final = min(
-            _level_for(self._total, options.leveldb_level_size) + 1, NUM_LEVELS - 1
+        deepest = min(_level_for(self._total, options.leveldb_level_size) + 1, NUM_LEVELS - 1)
+        largest, level_size = (
+            max(version.sizes),
+            partial(options.level_size, database_size=self._total),
         )
-        largest = max(version.sizes)
-        if largest > options.level_size(2):
+        if largest > level_size(2):
             largest *= _PART_OF_LEVEL
-        wanted = min(max([_level_for(largest, options.level_size), *self._used]), self._deepest)
+        by_size = _level_for(largest, level_size)
+        wanted = min(max([by_size, *self._used]), deepest)
+        # How many levels to fill. A database that a smaller buffer has built is deeper than that.
+        has_grown = self.buffer > options.write_buffer_size
+        self._depth: Final = min(by_size, deepest) if has_grown else deepest
         needed = len(self._used)
         if needed >= wanted and any(file.fault for file in version.levels[self._used[0]]):
             needed += 1  # an empty level, for level 0 to go into above the table that is set aside
@@ -81,7 +95,7 @@ class Shape:
 
         If the bottom is too deep by n levels, the top n get no capacity, so that they are emptied.
         """
-        spare = max(self.bottom - self._deepest, 0)
+        spare = max(self.bottom - self._depth, 0)
         if level <= spare:
             return 0
         growth = max(self._total / self._level0_size, 1.0)

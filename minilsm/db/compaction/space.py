@@ -52,6 +52,11 @@ class DeadSpace:
         # the next survey is due at this sequence number or size, and not at those in the MANIFEST.
         self._pinning: set[int] = set()
         self._due_while_pinned = (0, 0)
+        self._live_bytes = 0  # as of this opening's last survey
+
+    def live_bytes(self, total: int) -> int:
+        """Return a low estimate of the live bytes in tables of `total` bytes."""
+        return max(min(self._live_bytes, total), int(total / _BOUND))
 
     def needs_survey(self, is_idle: bool) -> bool:
         if self._survey is not None:
@@ -109,6 +114,7 @@ class DeadSpace:
         pinned = {it for it in dead + dead_after_flush if _is_pinned(it, snapshots)}
         droppable = [it for it in dead if it not in pinned]
         freeable = droppable + [it for it in dead_after_flush if it not in pinned]
+        self._live_bytes = int((len(survey.samples) - len(dead)) * survey.weight)
         self._pinning = set()
         self._set_next_survey(0, 0)
         if len(freeable) > len(droppable) and self._is_too_much(survey, freeable):

@@ -35,6 +35,7 @@ class Step:
         waits_for_disk: bool = False,
         is_stall: bool = False,
         is_idle: bool = False,
+        is_resting: bool = False,
         must_flush: bool = False,
         manual: ManualCompaction | None = None,
         rules: list[Rule] | None = None,
@@ -44,6 +45,7 @@ class Step:
         self.waits_for_disk: Final = waits_for_disk
         self.is_stall: Final = is_stall  # a write is waiting for this step
         self.is_idle: Final = is_idle  # nothing is being written, so no flush is coming
+        self.is_resting: Final = is_resting  # that has lasted, so the write buffer is to shrink
         self.must_flush: Final = must_flush  # start a flush even if another process is merging
         # The call of compact() that chooses the compactions, whatever other processes are doing.
         self.manual: Final = manual

@@ -62,7 +62,7 @@ def _settle(writer: Writer, must_merge: bool, patience: float) -> None:
     try:
         while must_merge:
             rules = RULES if tree.compacted_bytes < limit else RULES_IN_A_HURRY
-            step = Step(SHORT_STEP, waits_for_disk=True, is_idle=True, rules=rules)
+            step = Step(SHORT_STEP, waits_for_disk=True, is_idle=True, is_resting=True, rules=rules)
             must_merge = writer.step_while_closing(step, patience)
     except BaseException:
         with suppress(LockedError):  # Ctrl-C must be able to end a wait for another process

@@ -252,8 +252,8 @@ class _Repair:
         return output.files
 
     def _install(self, files: list[FileMeta]) -> None:
-        level = 1
-        while total_size(files) > self.options.level_size(level) and level < NUM_LEVELS - 1:
+        level, size = 1, total_size(files)
+        while size > self.options.level_size(level, size) and level < NUM_LEVELS - 1:
             level += 1
         edit = VersionEdit()
         edit.added.extend((level, file) for file in files)

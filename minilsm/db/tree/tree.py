@@ -182,6 +182,11 @@ class Tree:
         self.show_version()
         self.remove_obsolete_files(False)
 
+    def commit_note(self, is_behind: bool) -> None:
+        """Save the note in an empty edit, with whether an opening has left work for later."""
+        self.versions.change_note(self.versions.note._replace(behind=is_behind))
+        self.commit(VersionEdit())
+
     def record(self, edit: VersionEdit) -> None:
         """Make an edit durable. Its new tables and their directory must be synced."""
         versions = self.versions
@@ -213,6 +218,7 @@ class Tree:
         self.flushed_bytes += int(total_size(files))
 
     def record_compaction(self, edit: VersionEdit, bytes_written: int) -> None:
+        self.versions.change_note(self.versions.note._replace(behind=False))
         self.record(edit)
         self.compactions += 1
         self.compacted_bytes += bytes_written

@@ -31,6 +31,7 @@ class Note(NamedTuple):
     survey_sequence: int = 0
     survey_size: int = 0
     nonce: int = 0  # a random number for each MANIFEST: see origin.py
+    behind: bool = False  # an opening left compactions for later, and none was committed since
 
     def after_another_program(self, last_sequence: int) -> Note:
         """Put off the next survey until minilsm's first write, which marks the database as well."""
@@ -58,4 +59,5 @@ def decode_note(key: bytes) -> Note:
         survey_sequence=fields.get("survey_sequence", 0),
         survey_size=fields.get("survey_size", 0),
         nonce=fields.get("nonce", 0),
+        behind=bool(fields.get("behind")),
     )

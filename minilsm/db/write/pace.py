@@ -62,16 +62,16 @@ class Pace:
     """Keeps the credit and the debts. The writer's mutex guards this object."""
 
     def __init__(self, tree: Tree, scheduler: Scheduler) -> None:
-        write_buffer_size: i64 = tree.store.options.write_buffer_size
         self.credit: i64 = 0  # bytes that may be written before the next step
         self.renewals: i64 = 0  # how often the credit has been renewed
         self.debts: Final[dict[int, Debt]] = {}  # by caller
         self._store: Final = tree.store
         self._coordinator: Final = tree.coordinator
         self._scheduler: Final = scheduler
-        self._buffer_size: Final = write_buffer_size
-        self._usual_credit: Final[i64] = min(_CREDIT, write_buffer_size // 8)
+        self._buffer: Final = scheduler.buffer
+        self._usual_credit: Final[i64] = min(_CREDIT, scheduler.buffer.smallest // 8)
         self._granted = self._usual_credit  # what `credit` was after the last renew()
+        self._buffer_size = scheduler.buffer.smallest  # as of the last renew() or charge()
         self._needed_rate: i64 = 0  # the rate that clears the backlog in time
 
     def spend(self, size: i64) -> None:
@@ -98,8 +98,8 @@ class Pace:
         The new run counts as at least a write buffer, as it brings level 0 as near to its limit.
         """
         self._set_rate()
-        size = max(size, self._buffer_size)
-        self._own_debt().add(max(self._work_for(size), size * _HIGHEST_USUAL_RATE), True)
+        usual = max(size, self._buffer.smallest) * _HIGHEST_USUAL_RATE
+        self._own_debt().add(max(self._work_for(max(size, self._buffer_size)), usual), True)
         self.credit = self._granted = 0  # so that the next write checks whether level 0 is full
 
     # These three need no mutex.
@@ -116,6 +116,7 @@ class Pace:
         return self._store.view.version.level0_runs >= _LEVEL0_SLOWDOWN
 
     def _set_rate(self) -> None:
+        self._buffer_size = self._buffer.size()
         rate = self._needed_rate = self._backlog() // self._room_left()
         credit = self._usual_credit * _HIGHEST_USUAL_RATE // max(rate, _HIGHEST_USUAL_RATE)
         self.credit = self._granted = max(credit, 1)
@@ -132,7 +133,7 @@ class Pace:
 
     def _backlog(self) -> i64:
         """The work left in the running compaction, plus that of merging an oversized level 0."""
-        excess = self._store.view.version.sizes[0] - 2 * LEVEL0_TRIGGER * self._buffer_size
+        excess = self._store.view.version.sizes[0] - 2 * LEVEL0_TRIGGER * self._buffer.largest
         compaction = self._scheduler.compaction
         return (compaction.work_left() if compaction else 0) + max(excess, 0) * _WORK_PER_BYTE
 

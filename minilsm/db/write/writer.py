@@ -39,7 +39,7 @@ from minilsm.db.compaction.step import Need, Step, has_more
 from minilsm.db.log.batch import Batch
 from minilsm.db.read.store import CLOSING, OPEN, State
 from minilsm.db.tree.tree import Tree
-from minilsm.db.version.edit import FileMeta, VersionEdit
+from minilsm.db.version.edit import FileMeta
 from minilsm.db.write.pace import Pace
 from minilsm.db.write.turns import (
     Queue,
@@ -60,6 +60,7 @@ _Attempt = Callable[[_W, fs.Ticket | None], _T]
 
 SHORT_STEP: Final = 1 << 17  # bytes of merging
 _MANUAL_STEP: Final = 1 << 20
+_OPENING_STEP: Final = 1 << 24
 BRIEFLY: Final = 1.0  # the seconds for which optional work waits for the write lock
 _HELPERS_PATIENCE: Final = 0.25  # shorter, as that thread also watches for a removed directory
 _GIVE_WAY_SECONDS: Final = 0.0002
@@ -80,7 +81,6 @@ class Writer:
         self._coordinator: Final = tree.coordinator
         self._mutex: Final = Mutex()
         self._pace: Final = Pace(tree, self.scheduler)
-        self._buffer_size: Final[i64] = tree.store.options.write_buffer_size
         self._waiter: Final = Waiter(tree, self.turns, self._mutex)
         self._callers: Final = Counter()  # the threads that hold or await the mutex
         self.has_written = False  # if so, close() must sync, and do the merging that is due
@@ -317,10 +317,11 @@ class Writer:
     # Opening, idling and closing.
 
     def finish_earlier_work(self) -> None:
-        """Compact roughly `slice_size` bytes, on opening a database that was left without close().
+        """Do a little of the merging that is due, on opening a database left without close().
 
-        The last process may have lost a half-done compaction. Without this call, only new writes
-        would drive that compaction, and a program that always runs briefly would never finish it.
+        The rest is left to later steps, so that the opening is quick. But a program that always
+        runs briefly would start a long compaction again and again, and never finish it. So if the
+        last opening left work too, and no compaction was committed since, finish a slice now.
         """
         tree = self.tree
         if tree.is_as_another_program_left_it():
@@ -329,12 +330,13 @@ class Writer:
         limit, note = self.scheduler.slice_size(), tree.versions.note
         finish_job = partial(self.scheduler.finish_job, False)
         try:
-            while tree.compacted_bytes < limit and self.as_only_writer(finish_job, BRIEFLY):
-                pass
-            # A step may have surveyed the dead space, and noted when the next survey is due.
-            # An empty edit saves that note in the MANIFEST, so the next opening need not survey.
-            if tree.versions.note != note:
-                self.as_only_writer(partial(tree.commit, VersionEdit()), BRIEFLY)
+            step = Step(_OPENING_STEP, waits_for_disk=True)
+            more = has_more(self._step(self._do_step, step, BRIEFLY))
+            while more and note.behind and tree.compacted_bytes < limit:
+                more = self.as_only_writer(finish_job, BRIEFLY)
+            # A step may also have noted when the next survey is due, which saves surveying again.
+            if tree.versions.note._replace(behind=more) != note:
+                self.as_only_writer(partial(tree.commit_note, more), BRIEFLY)
         except Exception as error:
             self._leave_for_later(error)
 
@@ -342,9 +344,9 @@ class Writer:
         """A count that rises while writes are doing the merging."""
         return self._pace.renewals
 
-    def step_while_idle(self, dismissal: Signal) -> bool:
+    def step_while_idle(self, dismissal: Signal, is_resting: bool) -> bool:
         """Take one step for the helper thread. Return whether there may be more to do."""
-        step = Step(SHORT_STEP, is_idle=True)
+        step = Step(SHORT_STEP, is_idle=True, is_resting=is_resting)
         try:
             return has_more(self._step(partial(self._help, dismissal), step, _HELPERS_PATIENCE))
         except LockedError:  # another process is in a long transaction
@@ -469,8 +471,8 @@ class Writer:
     def _do_idle_step(self, step: Step, ticket: fs.Ticket | None) -> Need:
         """Like _do_step(), but when no other work is left, switch the memtable if that is due."""
         need = self._do_step(step, ticket)
-        if need is Need.NOTHING and self.scheduler.is_switch_due():
-            self._with_write_lock(self.scheduler.switch_if_due, ticket)
+        if need is Need.NOTHING and self.scheduler.is_switch_due(step):
+            self._with_write_lock(partial(self.scheduler.switch_if_due, step), ticket)
             return Need.BUDGET
         return need
 
@@ -550,7 +552,7 @@ class Writer:
         else:
             self._do_step(Step(self._pace.work_owed(), is_stall=True), None)
         self.scheduler.make_room_in_level0()
-        if self.store.view.memtable.size >= self._buffer_size:
+        if self.scheduler.buffer.is_full():
             self.scheduler.switch_memtable()
         if _is_short_of_descriptors():  # jobs and a mapped log would keep some until later
             self.tree.end_burst()

@@ -72,7 +72,9 @@ def impatient(monkeypatch):
 
 @pytest.fixture
 def small_scale(monkeypatch):
-    """Without max_file_size, tables grow from 1 KiB to an eighth of the database."""
+    """Tables grow from 1 KiB to an eighth of the database, and the write buffer to 32 KiB."""
+    monkeypatch.setattr("minilsm.db.options._SMALLEST_BUFFER", 2 << 10)
+    monkeypatch.setattr("minilsm.db.options._LARGEST_BUFFER", 32 << 10)
     monkeypatch.setattr("minilsm.db.options._SMALLEST_TABLE", 1024)
     monkeypatch.setattr("minilsm.db.options._TABLES_PER_DATABASE", 8)
 

@@ -48,7 +48,7 @@ class DB(Writable):
             db.get(b"key")
 
     Keys and values may be bytes-like, or str, which is stored as UTF-8. Threads may share a DB.
-    It is a MutableMapping, though equal only to itself; len(db) has to scan it.
+    It is a MutableMapping, though equal only to itself. For the cost of len(db), see count().
     """
 
     # These have defaults because __del__ runs even if __init__ raised.
@@ -75,7 +75,8 @@ class DB(Writable):
             lock_timeout=0              seconds to wait for another writer to close
             write_timeout=None          seconds that a write waits for another's transaction,
                                         before it raises LockedError; None is no limit
-            write_buffer_size=4 MiB     of the memtable
+            write_buffer_size           of the memtable; unless it is given, it grows with the
+                                        writes from 4 MiB to 64 MiB
             max_file_size               of a table; unless it is given, it grows with the
                                         database from 2 MiB to 128 MiB
             block_cache_size=8 MiB      or block_cache=, a Cache that databases may share

@@ -10,6 +10,7 @@ import pytest
 import minilsm
 from minilsm import DB, CorruptionError, UnsupportedError
 from minilsm.base.checksum import checksum
+from minilsm.base.coding import hash32
 from minilsm.base.keys import Order
 from minilsm.db.log.batch import decode_batch
 from minilsm.db.version.edit import decode_edit
@@ -19,10 +20,11 @@ from minilsm.table.bloom import Filter, FilterBuilder
 from minilsm.table.compression import CODECS, KINDS, compress, decompress
 from minilsm.table.decoded_index import decoded
 from minilsm.table.format import decode_footer
-from minilsm.table.large_value import read_large_value
+from minilsm.table.large_value import pack_large_value, read_large_value, unpack_large_value
 from minilsm.table.lookup import Lookup
+from minilsm.table.summary import Summary, SummaryBuilder
 
-from support.blocks import TABLE_SIZE, index_block, stored_index, with_trailer
+from support.blocks import TABLE_SIZE, index_block, meta_blocks, stored_index, with_trailer
 from support.stores import fill, key, only, records_of, write_records
 
 NASTY = [b"\0" * 4, b"\xff" * 4, b"\xff" * 8 + b"\x7f", b"\xff" * 10, b"\x80", b"\xff\xff\xff\x7f"]
@@ -129,10 +131,42 @@ def test_large_values():
     fuzz([block], lambda it: decode(it.rjust(len(block), b"\0")))
 
 
+def test_compressed_large_values():
+    builder, value = BlockBuilder(16), b"value" * 2000
+    builder.add(b"key", 1 << 8 | 1, value)
+    head = builder.finish()[: -len(value) - 8]
+
+    def decode(stored):
+        large = unpack_large_value(stored, KINDS["snappy"], "table")
+        block, lookup = decompress(stored, KINDS["snappy"]), Lookup(b"key", 1, True)
+        if large is not None and search_block(block, lookup, Order()):
+            assert lookup.value in (None, large.value)
+
+    stored = b"".join(pack_large_value(head, value))
+    assert unpack_large_value(stored, KINDS["snappy"], "table").value == value
+    fuzz([stored], decode)
+
+
+def test_summaries():
+    builder = SummaryBuilder(10)
+    for i in range(60):
+        builder.add_key(hash32(key(i)), i << 8 | i % 2)
+    for tag in (0, 5 << 8 | 1, 0):
+        builder.add_block(tag)
+
+    def decode(block):
+        summary = Summary(block, 3)
+        assert 0 <= summary.live_keys <= summary.entries
+        assert all(summary.lone_tag(i) & 0xFF in (0, 1) for i in range(3))
+        [summary.may_contain(it) for it in (0, 12345, 2**32 - 1)]
+
+    fuzz([builder.finish(60)], decode)
+
+
 def test_filters():
     builder = FilterBuilder(10)
     for i in range(9):
-        builder.add(key(i))
+        builder.add(hash32(key(i)))
         builder.start_block(i * 1500)
     fuzz([builder.finish()], lambda it: [Filter(it).may_contain(i << 11, 12345) for i in range(9)])
 
@@ -147,8 +181,7 @@ def damage_table(rng, file):
     data = bytearray(file.read_bytes())
     metaindex, index = decode_footer(bytes(data[-48:]), len(data))
     blocks = [(it["offset"], it["size"]) for it in minilsm.dump(file) if it["type"] == "block"]
-    filter_at = sum(blocks[-1]) + 5
-    blocks += [(filter_at, metaindex[0] - 5 - filter_at), metaindex, index, index, None]
+    blocks += [*meta_blocks(file).values(), metaindex, index, index, None]
     if block := rng.choice(blocks):
         start, end = block[0], sum(block) + 1  # with the codec byte
         data[start:end] = mutate(rng, data[start:end], keep_size=True)

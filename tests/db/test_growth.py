@@ -60,6 +60,48 @@ def test_a_queue_with_two_priorities_does_not_slow_down(tmp_path):
     assert comparisons_per_pop(3000) < 2 * comparisons_per_pop(300)
 
 
+def test_a_pop_costs_about_the_same_however_many_queues_there_are(tmp_path):
+    def comparisons_per_pop(queues):
+        counting = Counting()
+        with DB.open(tmp_path / str(queues), comparator=counting.comparator) as db:
+            db.update((key(q) + key(i), b"") for q in range(queues) for i in range(102))
+            for q in range(queues):
+                db.delete_range(key(q), key(q) + key(100))
+            for i in (100, 101):
+                counting.count = 0
+                for q in range(queues):
+                    assert next(db.keys(key(q), key(q + 1))) == key(q) + key(i)
+                    db.delete(key(q) + key(i))
+        return counting.count / queues
+
+    assert comparisons_per_pop(100) < 2 * comparisons_per_pop(5)
+
+
+@pytest.mark.parametrize("custom_order", [False, True])
+def test_queues_agree_with_a_dict_across_flushes_loads_and_snapshots(path, custom_order):
+    options = {"comparator": Counting().comparator} if custom_order else {}
+    rng, snapshots = random.Random(0), []
+    with DB.open(path, write_buffer_size="16KiB", **options) as db:
+        model = {key(q) + key(i): b"" for q in range(4) for i in range(250)}
+        db.update(model)
+        for _ in range(900):
+            q, reverse, chance = rng.randrange(4), rng.random() < 0.3, rng.random()
+            names = [key(q) + key(rng.randrange(250)) for _ in range(2)]
+            if chance < 0.1:
+                db[names[0]] = model[names[0]] = b""
+            elif chance < 0.11:
+                db.load((it, bytes(20_000)) for it in names)
+                model.update(dict.fromkeys(names))
+            elif chance < 0.13:
+                snapshots = [*snapshots[-2:], (db.snapshot(), set(model))]
+            for source, keys in [*snapshots[:1], (db, model)]:
+                end = (max if reverse else min)((it for it in keys if it[:6] == key(q)), default=0)
+                assert next(source.keys(key(q), key(q + 1), reverse=reverse), 0) == end
+            if end:
+                del db[end], model[end]
+        assert list(db) == sorted(model)
+
+
 def test_a_put_into_a_dead_range_is_seen(db):
     for i in range(100):
         db.put(key(i), b"")

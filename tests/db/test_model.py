@@ -6,7 +6,7 @@ import minilsm
 from minilsm import Comparator
 from minilsm.cache import CompressedSecondaryCache, HyperClockCache, S3FIFOCache, ShardedLRUCache
 
-from support.model import History, SharedHistory
+from support.model import AUTOMATIC, History, SharedHistory
 from support.plain_cache import PlainCache, PlainTier
 from support.stores import only_compiled, run_script
 
@@ -19,7 +19,9 @@ VARIANTS = {
     "no cache": lambda: {"block_cache_size": 0, "bloom_bits_per_key": 0, "compression": None},
     "mapped": lambda: {"mmap": True, "block_cache_size": 6000, "cache_curves": True},
     "mapped, few files": lambda: {"mmap": True, "max_open_files": 16, "compression": None},
-    "large tables": lambda: {"max_file_size": None},
+    "large tables": lambda: {"max_file_size": AUTOMATIC},
+    "large values": lambda: {"large_share": 0.05, "row_cache_size": 30_000},
+    "growing buffer": lambda: {"write_buffer_size": AUTOMATIC, "max_file_size": AUTOMATIC},
     "tiny cache": lambda: {"block_cache_size": 2000, "max_open_files": 16},
     "strict pool": lambda: {"block_cache": ShardedLRUCache(1500, 0, True, 0.5)},
     "clock": lambda: {"block_cache": HyperClockCache(8000, 450), "compression": "zstd"},
@@ -44,7 +46,7 @@ def test_a_random_history_agrees_with_a_dict(path, disk, small_scale, variant, s
     history = History(path, seed, VARIANTS[variant]())
     history.run(4000)
     assert history.deepest >= 2
-    assert (history.row_hits > 0) == ("row" in variant)
+    assert (history.row_hits > 0) == any("row_cache" in it for it in history.options)
     assert minilsm.verify(path, comparator=history.options.get("comparator")).problems == ()
 
 

@@ -11,7 +11,7 @@ import minilsm
 from minilsm import DB, CorruptionError, LockedError, UnsupportedError
 
 from support.peers import MINILSM, Refused, Session, build, require
-from support.stores import all_files, cli, contents, offsets, only, run_script
+from support.stores import all_files, cli, contents, eventually, offsets, only, run_script
 
 pytestmark = pytest.mark.peers
 each_peer = pytest.mark.parametrize("name", ["goleveldb", "leveldb", "iq80"])
@@ -75,6 +75,26 @@ def test_taking_turns_with_compactions_and_kills(path, peer, name, seed):
             apply(model, lines)
     assert read(path) == model
     assert not list(path.glob("*.ldb" if name == "iq80" else "*.sst"))
+
+
+@each_peer
+def test_tables_with_summaries_and_large_values_are_read_and_compacted(path, peer, name):
+    rng = random.Random(0)
+    values = [rng.randbytes(it).hex() * copies for it in (5, 4096, 40_000) for copies in (1, 3)]
+    model = {f"k{i:03}": values[i % len(values)] for i in range(30)}
+    with Session(peer(name), path) as session:  # so that our tables get the peer's ending
+        session.run("put k000 theirs", "compact")
+    before = set(path.iterdir())
+    with DB.open(path, compression=None if name == "iq80" else "snappy") as db:
+        db.update(model)
+        db.flush()
+    (ours,) = (it for it in set(path.iterdir()) - before if it.suffix in (".ldb", ".sst"))
+    with Session(peer(name), path) as session:
+        assert session.scan() == model
+        lines = ["put k000 theirs", "delete k029"]
+        eventually(lambda: session.run(*lines, "compact") == [] and not ours.exists())
+    apply(model, lines)
+    assert (read(path), minilsm.verify(path).problems) == (model, ())
 
 
 @each_peer

@@ -23,6 +23,7 @@ with minilsm.open(sys.argv[1], shared=True, write_buffer_size=4096) as db:
             tx["count"] = str(int(tx.get("count", 0)) + 1)
         db[f"{sys.argv[2]} {number}"] = os.urandom(300)
     db.load((f"{sys.argv[2]} loaded {number}", bytes(100)) for number in range(200))
+    db[f"{sys.argv[2]} large"] = os.urandom(5000) * 4
     db.compact()
 """
 
@@ -49,5 +50,5 @@ def test_both_write_to_one_database(path, tmp_path, order):
         with worker:
             assert worker.wait(120) == 0
     found = contents(path)
-    assert (len(homes), found[b"count"], len(found)) == (2, b"300", 701)
+    assert (len(homes), found[b"count"], len(found)) == (2, b"300", 703)
     assert minilsm.verify(path).problems == ()

@@ -8,13 +8,22 @@ from minilsm.base.checksum import checksum
 from minilsm.base.coding import write_varint
 from minilsm.base.keys import Order, join_key
 from minilsm.table.block_builder import BlockBuilder
-from minilsm.table.index import StoredIndex
+from minilsm.table.format import FOOTER_SIZE, decode_footer
+from minilsm.table.index import StoredIndex, read_metaindex
 
 TABLE_SIZE = 1 << 30
 
 
 def with_trailer(block):
     return block + b"\0" + struct.pack("<I", checksum(block + b"\0"))
+
+
+def meta_blocks(file):
+    """The offset and size of each meta block of a table, by its name."""
+    data = file.read_bytes()
+    metaindex, _ = decode_footer(data[-FOOTER_SIZE:], len(data))
+    listed = read_metaindex(lambda at, size: data[at : at + size], "table", metaindex, len(data))
+    return {name: (offset, size) for name, offset, size in listed}
 
 
 def index_block(keys, restart_interval=1, extents=None):

@@ -50,6 +50,19 @@ def replace_reads(monkeypatch, read):
     monkeypatch.setattr(owner, name, partial(read, getattr(owner, name)))
 
 
+def count_reads(monkeypatch):
+    """Return a list that gets the size of each read of the files that are opened from now on."""
+    sizes = []
+
+    def read(pread, *args):
+        data = pread(*args)
+        sizes.append(len(data))
+        return data
+
+    replace_reads(monkeypatch, read)
+    return sizes
+
+
 class ShortWrite(Exception):
     """Raised by `before` to let a write store only half of its bytes."""
 

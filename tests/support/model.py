@@ -10,6 +10,7 @@ from minilsm.base.tuples import pack
 
 from support.stores import TINY, open_files
 
+AUTOMATIC = "automatic"  # for an option that is to be left out
 TYPED_KEYS = {  # each with the bytes that are stored for it
     str: {it: it.encode() for it in ("", "a", "a\0", "ab", "é", "😀")},
     int: {it: pack((it,)) for it in (-(2**70), -300, -1, 0, 7, 255, 256, 2**64)},
@@ -25,11 +26,12 @@ class Backwards(bytes):
 class History:
     def __init__(self, path, seed, options):
         self.path, self.rng, self.options = path, random.Random(seed), {**TINY, **options}
-        if self.options["max_file_size"] is None:
-            del self.options["max_file_size"]
+        self.options = {name: it for name, it in self.options.items() if it != AUTOMATIC}
+        self.large_share = self.options.pop("large_share", 0)  # of the values that are put
         self.rank = Backwards if "comparator" in options else bytes
         self.db, self.model = DB.open(path, **self.options), {}
         self.snapshots, self.scans, self.deepest, self.row_hits = [], [], 0, 0
+        self.steps = 0
 
     def key(self):
         rng = self.rng
@@ -46,8 +48,14 @@ class History:
             target.delete(key)
             self.model.pop(key, None)
         else:
-            self.model[key] = self.rng.randbytes(self.rng.choice([0, 10, 30, 90])) * 2
+            self.model[key] = self.value()
             target.put(key, self.model[key])
+
+    def value(self):
+        if self.large_share and self.rng.random() < self.large_share:
+            copies = self.rng.choice([1, 4])
+            return self.rng.randbytes(self.rng.choice([8188, 8192, 9000]) // copies) * copies
+        return self.rng.randbytes(self.rng.choice([0, 10, 30, 90])) * 2
 
     def reader(self):
         return self.rng.choice([(self.db, self.model), *self.snapshots])
@@ -115,6 +123,7 @@ class History:
     def get(self):
         (source, model), key = self.reader(), self.key()
         assert source.get(key, fill_cache=self.rng.random() < 0.8) == model.get(key)
+        assert not self.large_share or (key in source) == (key in model)
 
     def get_many(self, reader=None):
         source, model = reader or self.reader()
@@ -140,6 +149,7 @@ class History:
             and (start is None or not rank(key) < rank(start))
             and (stop is None or rank(key) < rank(stop))
         ]
+        assert source.count(start, stop, prefix) == len(expected)
         scan = source.items(start, stop, prefix, reverse)
         assert next(scan, None) == next(iter(expected), None)
         self.scans.append((scan, expected[1:]))
@@ -180,7 +190,7 @@ class History:
         for scan, expected in self.scans:
             assert list(scan) == expected
         for snapshot, model in [*self.snapshots, (self.db, self.model)]:
-            assert dict(snapshot.items()) == model
+            assert (dict(snapshot.items()), len(snapshot)) == (model, len(model))
         self.scans, self.snapshots = [], []
 
     def close(self):
@@ -194,7 +204,7 @@ class History:
             assert (cache.stats().usage, cache.stats().pinned_usage) == (0, 0)
         tables = sum(1 for _ in self.path.glob("*.ldb"))
         with DB.open(self.path, read_only=True, **self.options) as db:
-            assert dict(db.items()) == self.model
+            assert (dict(db.items()), len(db)) == (self.model, len(self.model))
             stats = db.stats()
         assert (stats.table_cache.pinned_usage, stats.block_cache.pinned_usage) == (0, 0)
         assert tables == sum(level.files for level in stats.levels)
@@ -213,6 +223,9 @@ class History:
 
     def step(self, name):
         getattr(self, name)()
+        self.steps += 1
+        if name in ("flush", "compact", "reopen", "load", "delete_range") or self.steps % 100 == 0:
+            assert len(self.db) == len(self.model)
 
 
 class SharedHistory(History):

@@ -108,7 +108,7 @@ def test_a_filter_is_read_only_once_a_key_is_missing(path, no_helper, monkeypatc
 
     def reads_for(number):
         reads.clear()
-        assert (key(number) in db) == (number % 2 == 0)
+        assert (db.get(key(number)) is None) == (number % 2 == 1)
         return len(reads)
 
     with DB.open(path, read_only=True, block_cache_size=0) as db:

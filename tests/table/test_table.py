@@ -58,7 +58,7 @@ def test_a_block_agrees_with_a_sorted_list(stored, others, interval, share_tags)
 def test_a_filter_keeps_every_key_and_rejects_nearly_all_others():
     builder = FilterBuilder(10)
     for i in range(2000):
-        builder.add(b"key%d" % i)
+        builder.add(hash32(b"key%d" % i))
     bloom = Filter(builder.finish())
     assert all(bloom.may_contain(0, hash32(b"key%d" % i)) for i in range(2000))
     assert sum(bloom.may_contain(0, hash32(b"other%d" % i)) for i in range(5000)) < 100

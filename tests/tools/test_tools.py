@@ -46,6 +46,15 @@ def test_db_bench_runs_everything_and_its_peers_find_the_same_keys():
     assert "sqlite" not in rows[17]["ratios"]  # a B-tree has no compaction to compare with
 
 
+def test_db_bench_runs_the_workloads_of_a_database_in_use():
+    (result,) = results("db_bench", "--in_use=300x9000", "--compare=sqlite")
+    workloads = {it["name"]: it["engines"] for it in result["workloads"]}
+    assert list(workloads) == "fill uniform missing A B C E F seen".split()
+    for engine in workloads["seen"].values():
+        assert engine["peak_memory"] > 0 and engine["disk_bytes"] > 300 * 4000
+    assert "excludes --threads" in tool("db_bench", "--in_use", "--threads=2").stderr
+
+
 @pytest.mark.parametrize(
     "cache",
     [

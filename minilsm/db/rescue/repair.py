@@ -36,6 +36,7 @@ from minilsm.db.rescue.salvage import (
     ignore,
     in_order,
 )
+from minilsm.db.rescue.summary_check import SummaryCheck
 from minilsm.db.tree.messages import Messages
 from minilsm.db.tree.obsolete import Remover
 from minilsm.db.tree.version_set import install_version
@@ -162,7 +163,9 @@ class _Repair:
         first = last = None
         with fs.ReadFile(source.path) as file:
             table = TableFile(DamagedFile(file, self.problems.append))
+            summary = SummaryCheck(table, self.order.equal)
             for block in table.blocks():
+                summary.add(block)
                 if self.codec is None and block.codec != NONE:
                     self.codec = block.codec
                 ordered = True
@@ -173,6 +176,8 @@ class _Repair:
                     self._count(tag)
                 if not ordered:
                     self._report_disorder(source.path, block.offset)
+        if len(self.problems) == problems_before:
+            self.problems += summary.problems()
         if len(self.problems) > problems_before or not first or not last:
             return None
         return FileMeta(source.number, table.size, *first[:2], *last[:2])

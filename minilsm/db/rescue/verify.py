@@ -148,10 +148,9 @@ class _Check:
         self.files += 1
         first: Entry | None = None
         previous: DataBlock | None = None
-        summary = table.summary and SummaryCheck(table.summary, self._is_same_key)
+        summary = SummaryCheck(table, self._is_same_key)
         for block in table.blocks():
-            if summary:
-                summary.add(block)
+            summary.add(block)
             if not block.entries:
                 continue
             self.entries += len(block.entries)
@@ -159,8 +158,8 @@ class _Check:
             if reason := self._block_problem(table, previous, block):
                 self.problems.append(CorruptionError(reason, table.path, block.offset))
             previous = block
-        if summary and len(self.problems) == problems_before and (reason := summary.problem()):
-            self.problems.append(CorruptionError(reason, table.path, table.summary_offset))
+        if len(self.problems) == problems_before:
+            self.problems += summary.problems()
         if file and len(self.problems) == problems_before:
             found = first and previous and (*first[:2], *previous.entries[-1][:2])
             stated = file.smallest, file.smallest_tag, file.largest, file.largest_tag

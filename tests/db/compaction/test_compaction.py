@@ -106,6 +106,17 @@ def test_wasted_seeks_trigger_a_compaction(path, by):
         eventually(lambda: tables_by_level(db)[:3] == [0, 0, 1])
 
 
+def test_wasted_reads_must_pay_for_all_that_the_compaction_rewrites(path, no_helper):
+    below = [(b"m", 1, b"found"), (b"n", 1, bytes(300 << 10))]
+    build(path, [(2, below), (1, [(b"a", 2, b""), (b"z", 3, b"")])])
+    with DB.open(path) as db:
+        db.put(b"zz", b"")
+        for in_level1 in (1, 0):
+            assert all(db[b"m"] == b"found" for _ in range(200))
+            engine.finish_idle_work(db)
+            assert tables_by_level(db)[1] == in_level1
+
+
 def test_work_is_done_in_short_steps(path, no_helper):
     with DB.open(path, write_buffer_size="256KiB", max_file_size="64KiB") as db:
         rng, writes_during_flush = random.Random(0), 0

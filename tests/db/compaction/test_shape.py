@@ -72,8 +72,8 @@ def test_many_small_loads_share_a_flush_and_are_durable(disk, tmp_path):
         (1000, True, 3, True),
         (1000, False, 5, True),
         (400, True, 5, True),
-        (4400, True, 5, False),
-        (4600, True, 5, True),
+        (8100, True, 5, False),
+        (8200, True, 5, True),
     ],
 )
 def test_only_a_flush_that_is_merged_soon_is_left_uncompressed(

@@ -1,4 +1,4 @@
-"""A large value that does not compress is copied once, by the read itself."""
+"""A large value is read only when it is returned, and is not copied needlessly."""
 
 import random
 
@@ -7,9 +7,9 @@ import pytest
 from minilsm import DB, CorruptionError
 from minilsm.table.sizes import LARGE_BLOCK
 
-from support.disk import replace_reads
+from support.disk import count_reads, replace_reads
 from support.plain_cache import PlainCache
-from support.stores import flip, only
+from support.stores import flip, key, only
 
 pytestmark = pytest.mark.usefixtures("no_helper")
 
@@ -60,3 +60,60 @@ def test_every_part_of_the_block_is_checked(path, mmap):
                 with pytest.raises(CorruptionError, match=table.name):
                     read()
         flip(table, offset, 0x01)
+
+
+@pytest.fixture(params=[1, 2], ids=["raw", "compressed"])
+def dataset(request, path):
+    """Values of 50 KB, in several runs that overwrite and delete each other's."""
+    rng, model = random.Random(0), {}
+    with DB.open(path, write_buffer_size="1MiB") as db:
+        for number in [*range(60), *rng.choices(range(60), k=50)]:
+            value = rng.randbytes(50_000 // request.param) * request.param
+            db[key(number)] = model[key(number)] = value
+        for number in (7, 30):
+            del db[key(number)], model[key(number)]
+        db.flush()
+        assert sum(it.files for it in db.stats().levels) > 3
+    return model
+
+
+def test_keys_are_found_and_counted_without_reading_values(path, dataset, monkeypatch):
+    sizes = count_reads(monkeypatch)
+    with DB.open(path) as db, db.cursor() as cursor:
+        sizes.clear()
+        assert list(db.keys()) == list(db.keys(reverse=True))[::-1] == sorted(dataset)
+        assert [key(i) for i in range(70) if key(i) in db] == sorted(dataset)
+        assert (len(db), db.count(key(5), key(40))) == (58, 33)
+        assert cursor.seek(key(6)) and cursor.next() and cursor.key() == key(8)
+        del db[key(9)]
+        with db.transaction() as tx:
+            assert key(10) in tx and len(tx) == len(list(tx.keys())) == 57
+        assert 0 < sum(sizes) < 20_000
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_scan_reads_only_the_values_that_it_yields(path, dataset, monkeypatch, reverse):
+    sizes = count_reads(monkeypatch)
+    with DB.open(path) as db:
+        found = list(db.values(key(10), key(15), reverse=reverse))
+    assert found == [dataset[key(i)] for i in sorted(range(10, 15), reverse=reverse)]
+    assert sum(it > 20_000 for it in sizes) == 5
+
+
+def test_a_cursor_can_read_its_value_after_the_table_is_compacted_away(path, dataset):
+    with DB.open(path) as db, db.cursor() as cursor:
+        assert cursor.last() and cursor.prev()
+        db.clear()
+        db.compact()
+        assert cursor.value() == dataset[key(58)]
+
+
+@pytest.mark.parametrize("key_size", [511, 512, 513])
+def test_a_long_key_stays_out_of_the_index(path, monkeypatch, key_size):
+    """The index has a value's whole key only if the value is 16 times as long."""
+    model = write(path, {bytes([i]) * key_size: random.Random(i).randbytes(8192) for i in range(9)})
+    sizes = count_reads(monkeypatch)
+    with DB.open(path) as db:
+        assert list(db) == list(model)
+        assert (sum(sizes) > 8192) == (key_size > 512)
+        assert dict(db.items()) == model

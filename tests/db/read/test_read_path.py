@@ -100,10 +100,10 @@ def test_the_filter_ends_most_searches_for_missing_keys(db):
 def test_the_filter_is_left_out_only_while_every_key_is_found(db):
     fill(db, 2000)
     db.flush()
-    assert all(key(i) in db for i in range(2000))
+    assert all(db.get(key(i)) for i in range(2000))
     assert db.stats().filter_checks == 64
     assert db.explain(key(0)).steps[-1].filter_may_contain
-    assert not any(key(i) + b"." in db for i in range(1000))
+    assert not any(db.get(key(i) + b".") for i in range(1000))
     assert db.stats().filter_checks == 64 + 1 + 999
 
 
@@ -173,7 +173,7 @@ def test_a_full_cache_costs_about_its_capacity(path, kind, block_size):
             cache = ShardedLRUCache(size // 4, 0, secondary=CompressedSecondaryCache(size * 3 // 4))
         structure = tracemalloc.get_traced_memory()[0]
         with DB.open(path, block_cache=cache) as db:
-            assert len(db) == 6000  # opens the tables, and fills no cache
+            assert len(list(db.keys(fill_cache=False))) == 6000  # opens the tables
             before = tracemalloc.get_traced_memory()[0]
             assert sum(1 for _ in db.keys()) == 6000
             cost = tracemalloc.get_traced_memory()[0] - before + structure

@@ -9,7 +9,9 @@ import pytest
 
 import minilsm
 from minilsm import DB, Comparator, CorruptionError, NotFoundError, UnsupportedError
+from minilsm.table.bloom import FILTER_NAME
 
+from support.blocks import meta_blocks
 from support.disk import replace_reads
 from support.stores import (
     contents,
@@ -50,6 +52,7 @@ def test_a_flipped_byte_gives_the_right_data_or_an_error_and_repair_works(
     ]
     small = [it for it in places if not it[0].endswith(".ldb")]
     assert len({name for name, _ in places}) > 6
+    filters = {it.name: meta_blocks(it)[FILTER_NAME] for it in original.glob("*.ldb")}
     reported = 0
     for name, at in rng.sample(places, 170) + rng.sample(small, 80):
         shutil.copytree(original, path)
@@ -64,7 +67,9 @@ def test_a_flipped_byte_gives_the_right_data_or_an_error_and_repair_works(
             damaged = True
             assert os.path.dirname(error.path) == str(path)
             assert "repair" in str(error)
-        assert bool(problems) == damaged, (name, at)
+        # minilsm reads a table's summary instead of LevelDB's filter, so only verify sees that.
+        start, size = filters.get(name, (-5, 0))
+        assert bool(problems) == (damaged or start <= at < start + size + 5), (name, at)
         reported += damaged
 
         report = minilsm.repair(path)

@@ -75,6 +75,7 @@ class Survey:
                 end += file.size
                 while places and places[-1] < end:
                     self._places.append((number, file, 1 - (end - places.pop()) / int(file.size)))
+        self._places.reverse()  # step() pops them, and must go forwards through each table
 
     def step(self, count: int) -> bool:
         """Take `count` samples. Return whether the survey is complete."""

@@ -8,10 +8,11 @@ import pytest
 
 import minilsm
 from minilsm import DB
+from minilsm.db.compaction.survey import Survey
 from minilsm.db.version.manifest import read_manifest
 
 from support import engine
-from support.stores import contents, disk_usage, eventually, fill, key
+from support.stores import contents, disk_usage, eventually, fill, key, only_interpreted
 
 BUFFER = 32 << 10
 SMALL = {"write_buffer_size": BUFFER, "max_file_size": BUFFER // 2}
@@ -97,10 +98,39 @@ def test_a_survey_after_a_kill_outlasts_the_next_kill(path, no_helper):
     assert recorded.survey_sequence > 0
 
 
+def test_a_survey_samples_all_parts_of_a_large_table(path, no_helper):
+    with DB.open(path, compression=None) as db:
+        for count in (3000, 1000):  # the second table hides the first third of the first
+            db.update((key(i), bytes(100)) for i in range(count))
+            db.flush()
+        view = engine.view(db)
+        survey = Survey(view.version, view.tables, 64, engine.writer(db).tree.messages)
+        assert survey.step(64)
+    assert 14 <= sum(it.hidden_by is not None for it in survey.samples) <= 18
+
+
+@only_interpreted
+def test_an_opening_finishes_a_long_job_only_if_the_last_one_left_it(path, no_helper, monkeypatch):
+    monkeypatch.setattr("minilsm.db.write.writer._OPENING_STEP", 1 << 15)
+    db = DB.open(path, **SMALL)
+    model = fill(db, 1000, 500)
+    snapshot = db.snapshot()
+    db.delete_range(key(100))
+    engine.kill(db)
+    compactions = []
+    for _ in range(2):
+        db = DB.open(path, **SMALL)
+        compactions.append(db.stats().compactions)
+        engine.kill(db)
+    assert compactions[0] == 0 < compactions[1]
+    assert contents(path) == {key(i): model[key(i)] for i in range(100)}
+    snapshot.close()
+
+
 def test_a_survey_reads_a_huge_block_once(disk):
-    """The key is too long to be found in the block's first bytes."""
+    """The key is too long to be kept in the index."""
     with DB.open(disk.root / "db", **SMALL) as db:
-        db.put(b"k" * 5000, random.Random(0).randbytes(40 * BUFFER))
+        db.put(b"k" * 100_000, random.Random(0).randbytes(40 * BUFFER))
         disk.calls.clear()
     assert engine.versions(db).note.survey_sequence > 0
     assert disk.calls.count("pread") < 20

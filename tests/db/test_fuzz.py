@@ -207,11 +207,14 @@ def use_everything(path, mmap):
         for i in range(0, 40, 5):
             db.get(key(i))
         list(db.items()), list(db.items(reverse=True)), db.approximate_size(key(3), key(30))
+        len(db)
         db.put(b"x", b"y")
         db.compact()
 
 
-@pytest.mark.parametrize("pattern", ["*.ldb", "*.log", "MANIFEST-*"])
+@pytest.mark.parametrize(
+    ("pattern", "mmap"), [("*.ldb", True), ("*.ldb", False), ("*.log", False), ("MANIFEST-*", True)]
+)
 @pytest.mark.sweep
 def test_whole_files(small, path, pattern, mmap):
     rng, refused = random.Random(0), 0

@@ -100,3 +100,18 @@ def test_a_table_that_was_cut_short_is_an_error(path, size):
     os.truncate(only(path, "*.ldb"), size)
     with DB.open(path, mmap=True) as db, pytest.raises(CorruptionError, match="shorter"):
         db.get(key(0))
+
+
+@pytest.mark.parametrize(
+    ("size", "is_slow", "advised"),
+    [(10_000, True, 0), (50_000, True, 1), (50_000, False, 0), (1 << 20, False, 1)],
+)
+def test_only_a_long_read_from_the_disk_is_announced(path, monkeypatch, size, is_slow, advised):
+    with DB.open(path, compression=None) as db:
+        db[b"k"] = bytes(size)
+        db.flush()
+    calls = []
+    monkeypatch.setattr("minilsm.fs.mapped_table._will_need", lambda *args: calls.append(args))
+    monkeypatch.setattr("minilsm.fs.mapped_table._DISK_SECONDS", 0 if is_slow else float("inf"))
+    with DB.open(path, mmap=True) as db:
+        assert (db[b"k"], len(calls)) == (bytes(size), advised)

@@ -96,7 +96,9 @@ def fail_at(disk, steps, point, fault, tmp_path, kind):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.sweep
 def test_every_operation_fails_in_turn(disk, tmp_path, log_kind, fault, caplog):
-    calls = sweep(disk, Workload.logged_steps, fault, tmp_path, caplog)
+    # The kind of log makes no difference to a read, so each kind takes every other read.
+    reads = slice(log_kind == "mapped", None, 2)
+    calls = sweep(disk, Workload.logged_steps, fault, tmp_path, caplog, skipped_reads=reads)
     assert calls.count("replace") > 4  # creation, three openings, and a MANIFEST rollover
 
 
@@ -113,13 +115,15 @@ def test_every_operation_of_two_sharers_fails_in_turn(disk, tmp_path, fault, ste
     assert len(sweep(disk, steps, fault, tmp_path, caplog, SharedWorkload)) > 200
 
 
-def sweep(disk, steps, fault, tmp_path, caplog, kind=Workload):
+def sweep(disk, steps, fault, tmp_path, caplog, kind=Workload, skipped_reads=slice(0)):
     for step in steps(kind(disk.root / "db", writes=10)):
         step()
     calls = list(disk.calls)
     disk.reset()
     struck = None if FULL_SWEEP and fault != "short write" else FAULTS[fault][2]
     points = [i for i, name in enumerate(calls) if struck is None or name in struck]
+    skipped = set([i for i in points if calls[i] == "pread"][skipped_reads])
+    points = [i for i in points if FULL_SWEEP or i not in skipped]
     # These only tidy up: a failure is retried later, and costs nothing but space.
     harmless = {"unlink", "listdir", "ftruncate", "lseek", "link"}
     for point in points[:: 1 if FULL_SWEEP else STRIDE]:

@@ -108,9 +108,6 @@ class Options:
         self.write_timeout = math.inf if timeout is None else max(float(timeout), _SHORTEST_TIMEOUT)
         self.check_interval = _CHECK_SECONDS
         self.write_buffer_size = self._size("write_buffer_size", _SMALLEST_BUFFER, _KIB, _GIB)
-        # In a shared database, each process holds a copy of the memtable.
-        is_fixed = "write_buffer_size" in given or self.shared
-        self.largest_write_buffer = self.write_buffer_size if is_fixed else _LARGEST_BUFFER
         self.manifest_slack = self.write_buffer_size // 16  # bytes of edits before a new MANIFEST
         self.block_cache_size = self._size("block_cache_size", DEFAULT_CACHE_SIZE, 0, MAX_CAPACITY)
         self.block_size = self._size("block_size", 4096, 64, 64 * _MIB)
@@ -150,13 +147,18 @@ class Options:
         """Set the order that a repair has found, as it may have no MANIFEST to go by."""
         self.order = order
 
+    def largest_buffer(self) -> int:
+        """Each sharer holds a copy of the memtable, and a comparator is slow to sort one."""
+        is_fixed = "write_buffer_size" in self.given or self.shared or not self.order.bytewise
+        return self.write_buffer_size if is_fixed else _LARGEST_BUFFER
+
     def buffer_size(self, database_size: int, live_bytes: int) -> int:
         """The largest write buffer that the bound on disk space allows beside these tables.
 
         The buffer is on the disk twice at the end of a flush: as a log, and as a table.
         """
         room = int(_SPACE_WHILE_WRITING * live_bytes) - database_size
-        return max(self.write_buffer_size, min(room // 2, self.largest_write_buffer))
+        return max(self.write_buffer_size, min(room // 2, self.largest_buffer()))
 
     def level_size(self, level: int, database_size: int) -> int:
         """Level 1 holds 10 MiB with LevelDB's write buffer, and each level 10 times more."""

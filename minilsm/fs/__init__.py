@@ -11,6 +11,7 @@ through sharing_windows. Tests replace those to inject faults.
 from minilsm.fs.background_call import BackgroundCall, in_background, stop_using_threads
 from minilsm.fs.descriptors import Pool, descriptor_budget, is_short_of_descriptors
 from minilsm.fs.files import PooledFile, ReadFile, WriteFile, are_alike, read_file, write_file
+from minilsm.fs.heap import release_free_memory
 from minilsm.fs.locking.byte_locks import (
     QUEUE_BYTES,
     ByteLocks,
@@ -82,6 +83,7 @@ __all__ = [
     "open_log",
     "read_file",
     "real_path",
+    "release_free_memory",
     "remove",
     "remove_dir_if_empty",
     "rename",

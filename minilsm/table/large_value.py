@@ -23,6 +23,7 @@ from mypy_extensions import i64, mypyc_attr
 
 from minilsm.base.checksum import crc32c
 from minilsm.base.coding import read_varint, write_varint
+from minilsm.base.keys import TAG_SIZE
 from minilsm.errors import CorruptionError
 from minilsm.table.compression import KINDS, SNAPPY, compress
 from minilsm.table.format import TRAILER_SIZE, Read, check_trailer, expand
@@ -116,3 +117,44 @@ def unpack_large_value(stored: bytes, kind: i64, path: str) -> LargeValue | None
     except CorruptionError:  # another encoder's elements may refer back to the head
         return None
     return LargeValue(stored[key_start:elements], value)
+
+
+def peek_key(read: Read, offset: i64, size: i64) -> bytes | None:
+    """Return the internal key of a block, if its first bytes show that it has just one entry.
+
+    This serves tables without a summary. The rest is not read, so the checksum is not verified.
+    """
+    kind, head, block_size = read(offset + size, 1), read(offset, 4 * _USUAL_HEAD), size
+    try:
+        if kind == b"\1":
+            head, block_size = _snappy_head(head)
+        elif kind != b"\0":
+            return None
+    except CorruptionError:
+        return None
+    start, end = _parse_head(head, 0, block_size)
+    return head[start:end] if start + TAG_SIZE <= end <= len(head) else None
+
+
+def _snappy_head(stored: bytes) -> tuple[bytes, i64]:
+    """Return the decompressed start of a snappy block, and the block's whole uncompressed size."""
+    total, pos = read_varint(stored, 0, len(stored))
+    out = BytesWriter()
+    while len(out) < _USUAL_HEAD and pos < len(stored):
+        tag: i64 = stored[pos]
+        kind, size = tag & 3, (tag >> 2) + 1
+        width = max(size - 60, 0) if kind == 0 else 4 if kind == 3 else kind
+        number: i64 = int.from_bytes(stored[pos + 1 : pos + 1 + width], "little")
+        pos += 1 + width
+        if kind == 0:  # a literal
+            size = number + 1 if width > 0 else size
+            out.write(stored[pos : pos + min(size, _USUAL_HEAD)])
+            pos += size
+            continue
+        if kind == 1:  # kinds 1 to 3 copy `size` bytes from `number` bytes back
+            size, number = ((tag >> 2) & 7) + 4, (tag >> 5) << 8 | number
+        if not 0 < number <= len(out):
+            raise CorruptionError("a copy from before the start")
+        for _ in range(size):
+            out.append(out[len(out) - number])
+    return out.getvalue(), total

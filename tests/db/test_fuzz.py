@@ -20,7 +20,12 @@ from minilsm.table.bloom import Filter, FilterBuilder
 from minilsm.table.compression import CODECS, KINDS, compress, decompress
 from minilsm.table.decoded_index import decoded
 from minilsm.table.format import decode_footer
-from minilsm.table.large_value import pack_large_value, read_large_value, unpack_large_value
+from minilsm.table.large_value import (
+    pack_large_value,
+    peek_key,
+    read_large_value,
+    unpack_large_value,
+)
 from minilsm.table.lookup import Lookup
 from minilsm.table.summary import Summary, SummaryBuilder
 
@@ -137,6 +142,7 @@ def test_compressed_large_values():
     head = builder.finish()[: -len(value) - 8]
 
     def decode(stored):
+        peek_key(lambda at, size: (stored + b"\1")[at : at + size], 0, len(stored))
         large = unpack_large_value(stored, KINDS["snappy"], "table")
         block, lookup = decompress(stored, KINDS["snappy"]), Lookup(b"key", 1, True)
         if large is not None and search_block(block, lookup, Order()):
@@ -144,7 +150,7 @@ def test_compressed_large_values():
 
     stored = b"".join(pack_large_value(head, value))
     assert unpack_large_value(stored, KINDS["snappy"], "table").value == value
-    fuzz([stored], decode)
+    fuzz([stored, compress(head + value + bytes(8), "snappy")], decode)
 
 
 def test_summaries():

@@ -102,6 +102,15 @@ def test_queues_agree_with_a_dict_across_flushes_loads_and_snapshots(path, custo
         assert list(db) == sorted(model)
 
 
+def test_refilling_a_dead_range_does_not_cut_it_into_ever_more_pieces(db):
+    db.update((key(100 * i), b"") for i in range(40))
+    db.clear()
+    assert (list(db), engine.dead_ranges(db)) == ([], 1)
+    db.update((key(i), b"") for i in range(3000))
+    assert len(list(db.keys(key(0)))) == 3000
+    assert engine.dead_ranges(db) < 300
+
+
 def test_a_put_into_a_dead_range_is_seen(db):
     for i in range(100):
         db.put(key(i), b"")

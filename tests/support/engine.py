@@ -101,6 +101,10 @@ def pending_tables(db):
     return db._writer.tree.pending
 
 
+def dead_ranges(db):
+    return len(view(db).memtable.dead_ranges._ranges)
+
+
 def turns_queued(db):
     return len(db._writer.turns)
 

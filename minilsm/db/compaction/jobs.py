@@ -46,9 +46,9 @@ class Job:
 
 @final
 class Flush(Job):
-    def __init__(self, tree: Tree, memtable: MemTable) -> None:
+    def __init__(self, tree: Tree, memtable: MemTable, may_compress: bool = True) -> None:
         store, version, layout = tree.store, tree.versions.current, tree.table_layout()
-        if is_flushed_uncompressed(memtable, version, store.options):
+        if not may_compress or is_flushed_uncompressed(memtable, version, store.options):
             layout = store.options.layout(NONE)
         output, snapshots = Output(store.directory, layout), store.snapshot_sequences()
         super().__init__(MergeJob([memtable.history()], output, snapshots, version.runs))

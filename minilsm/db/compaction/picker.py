@@ -3,8 +3,10 @@
 New tables enter level 0, and go down from there. Of the levels that are over their capacity, the
 fullest is compacted. A compaction takes only a *slice* of that level: neighbouring tables that,
 with what they overlap below, have about `Shape.slice_size` bytes. The slice that overlaps the least
-for its size is chosen. So no compaction is long, and merging a whole level simply takes many of
-them.
+for its size is chosen. So merging a whole level simply takes many compactions.
+
+The tables of level 0 cannot be sliced by key, since each may span all keys. With a grown write
+buffer, their compaction can therefore be many slices long. See Picker.shortened().
 """
 
 from __future__ import annotations
@@ -77,12 +79,12 @@ class Picker:
             low, high = (count, high) if size <= self.shape.slice_size else (low, count - 1)
         return files[:low]
 
-    def oldest_of_level0(self) -> list[FileMeta]:
-        """Return the oldest runs that fit a slice, or a slice of the oldest if it is too large.
+    def oldest_of_level0(self, limit: int = 0) -> list[FileMeta]:
+        """Return the oldest runs that fit `limit`, or a slice of the oldest if it is too large.
 
-        Here a slice holds a full level 0. Each part of less would rewrite the same level below.
+        By default a full level 0 fits, because each compaction of it rewrites all of level 1.
         """
-        limit = max(self.shape.slice_size, LEVEL0_LIMIT * self.shape.buffer)
+        limit = limit or max(self.shape.slice_size, LEVEL0_LIMIT * self.shape.buffer)
         runs = self.version.runs[: self.version.level0_runs]
         oldest = runs.pop()
         files, size = oldest.files, oldest.size
@@ -91,6 +93,20 @@ class Picker:
         while runs and (size := size + runs[-1].size) <= limit:
             files = files + runs.pop().files
         return files
+
+    def shortened(self, plan: Compaction) -> Compaction:
+        """Replace a long compaction of level 0 by a first part of its work, at some extra cost.
+
+        If level 1 is what makes it long, that part moves a slice of level 1 out of the way.
+        """
+        limit = self.shape.slice_size
+        is_long = plan.level == 0 and not plan.moves_to and plan.size() > limit
+        if not is_long or self.shape.buffer == self.options.write_buffer_size:
+            return plan
+        part = self.down(plan.reason, 0, self.oldest_of_level0(limit // 2), 1, True)
+        if part.size() > limit and self.version.levels[1] and self.shape.bottom > 1:
+            return self.best_slice(1) or plan
+        return plan if part.inputs_set_aside() else part
 
     def fullness(self, level: int) -> float:
         """A level is due for compaction at 1."""

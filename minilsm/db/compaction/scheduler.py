@@ -112,9 +112,11 @@ class Scheduler:
         finally:
             self._tidy_up(step, started)
 
-    def finish_job(self, is_stall: bool) -> bool:
+    def finish_job(self, is_stall: bool, wants_short_job: bool = False) -> bool:
         """Run the most urgent job through all its phases. Return False if no work is due."""
-        step = Step(UNLIMITED, waits_for_disk=True, is_stall=is_stall)
+        step = Step(
+            UNLIMITED, waits_for_disk=True, is_stall=is_stall, wants_short_job=wants_short_job
+        )
         started = _now()
         try:
             return self._finish_job(step)
@@ -273,6 +275,8 @@ class Scheduler:
                     return True
         if plan is not None:
             step.spend(_SMALL_TASK)
+            if step.wants_short_job:
+                plan = self._new_picker().shortened(plan)
             self._start_compaction(plan, step.manual)
         return plan is not None
 
@@ -316,7 +320,7 @@ class Scheduler:
             self.abandon()
             step.spend(_SMALL_TASK)
 
-    # The third phase, and numbering a job's next table.
+    # The third phase.
 
     def _serve(self, job: Job, step: Step) -> None:
         """Give a job that is not outdated what it needs the write lock for, if anything."""

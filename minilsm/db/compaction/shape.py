@@ -82,7 +82,7 @@ class Shape:
             largest *= _PART_OF_LEVEL
         by_size = _level_for(largest, level_size)
         wanted = min(max([by_size, *self._used]), deepest)
-        # How many levels to fill. A database that a smaller buffer has built is deeper than that.
+        # How many levels to fill. If a smaller buffer has built more, the top ones are emptied.
         has_grown = self.buffer > options.write_buffer_size
         self._depth: Final = min(by_size, deepest) if has_grown else deepest
         needed = len(self._used)

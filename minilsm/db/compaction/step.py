@@ -36,6 +36,7 @@ class Step:
         is_stall: bool = False,
         is_idle: bool = False,
         is_resting: bool = False,
+        wants_short_job: bool = False,
         must_flush: bool = False,
         manual: ManualCompaction | None = None,
         rules: list[Rule] | None = None,
@@ -45,7 +46,8 @@ class Step:
         self.waits_for_disk: Final = waits_for_disk
         self.is_stall: Final = is_stall  # a write is waiting for this step
         self.is_idle: Final = is_idle  # nothing is being written, so no flush is coming
-        self.is_resting: Final = is_resting  # that has lasted, so the write buffer is to shrink
+        self.is_resting: Final = is_resting  # the writers rest, so a grown memtable is full
+        self.wants_short_job: Final = wants_short_job  # even if that is more work in the end
         self.must_flush: Final = must_flush  # start a flush even if another process is merging
         # The call of compact() that chooses the compactions, whatever other processes are doing.
         self.manual: Final = manual

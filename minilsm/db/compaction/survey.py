@@ -15,14 +15,16 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm.base.coding import hash32
-from minilsm.base.keys import DELETE, TAG_SIZE
+from minilsm.base.keys import DELETE, TAG_SIZE, read_tag, user_key
 from minilsm.db.tree.messages import Messages
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
 from minilsm.table.block import BlockCursor
+from minilsm.table.large_value import peek_key
 from minilsm.table.reader import Table
+from minilsm.table.sizes import LARGE_BLOCK
 from minilsm.table.summary import NOT_LONE
 
 # A key, its tag, and about how many bytes of the file the entry takes.
@@ -154,10 +156,13 @@ def _entries_of(key: bytes, table: Table) -> list[Entry]:
 
 
 def _entries_in(table: Table, number: i64) -> list[Entry]:
-    """Return the entries of block `number`."""
+    """Return the entries of block `number`. A damaged key can only skew the estimate."""
     handle, summary = table.handle(number), table.summary()
     if summary is not None and (lone_tag := summary.lone_tag(number)) != NOT_LONE:
         return [(table.index.key(number), lone_tag, handle.size)]
+    if summary is None and handle.size >= LARGE_BLOCK and table.order.bytewise:
+        if (only := peek_key(table.read, handle.offset, handle.size)) is not None:
+            return [(user_key(only), read_tag(only, len(only) - TAG_SIZE), handle.size)]
     block = table.load_block(handle, table.read, False, False)
     cursor = BlockCursor(table.order)
     cursor.load(block if isinstance(block, bytes) else block.rest)

@@ -69,6 +69,7 @@ def _settle(writer: Writer, must_merge: bool, patience: float) -> None:
             writer.while_closing(partial(tree.sync_log, "a log at close"), BRIEFLY)
         raise
     writer.while_closing(partial(_finish, writer), patience)
+    writer.scheduler.buffer.release_memory()
 
 
 def _finish(writer: Writer) -> None:

@@ -23,8 +23,6 @@ from minilsm.db.write.writer import Writer
 from minilsm.errors import StorageError
 
 _IDLE_SECONDS = 0.05  # the helper starts once no writer has done a step for this long
-# The writers rest once they have needed this long for that many steps, or about 1 MiB of writes.
-_RESTING_SECONDS, _BUSY_STEPS = 0.4, 128
 _POLL_SECONDS = 0.5  # between checks for work, once the helper has found none
 _READING_SECONDS = 0.02  # between steps, while reads compete for the GIL
 _RETRY_SECONDS = 10.0
@@ -41,7 +39,6 @@ class Helper:
         # As of the last check: the steps that writes had taken, and the reads that reached a table.
         self._paid_steps = 0 if writer is None else writer.paid_steps()
         self._lookups = 0
-        self._last_busy = self._paid_steps, time.monotonic()
         self._next_collection = 0.0
         self._next_wake = time.monotonic() + _IDLE_SECONDS  # kept, so that forks do not put it off
         self._next_look = self._next_retry = 0.0
@@ -105,22 +102,18 @@ class Helper:
 
     def _step(self, writer: Writer, dismissal: Signal) -> float:
         """Take steps while no writer does. Return the seconds to pause afterwards."""
-        reads = self._store.tables.context
+        reads, buffer = self._store.tables.context, writer.scheduler.buffer
         while writer.paid_steps() == self._paid_steps and not dismissal.is_set:
             self._look_after_follower()
-            if not writer.step_while_idle(dismissal, self._are_writers_resting()):
+            if not writer.step_while_idle(dismissal, buffer.are_writers_resting()):
                 self._lookups = reads.lookups
                 self._free_obsolete_tables(writer)
+                buffer.release_memory()
                 return _POLL_SECONDS
             if reads.lookups != self._lookups:
                 self._lookups = reads.lookups
                 return _READING_SECONDS
         return _IDLE_SECONDS
-
-    def _are_writers_resting(self) -> bool:
-        if self._paid_steps >= self._last_busy[0] + _BUSY_STEPS:
-            self._last_busy = self._paid_steps, time.monotonic()
-        return time.monotonic() >= self._last_busy[1] + _RESTING_SECONDS
 
     def _free_obsolete_tables(self, writer: Writer) -> None:
         """Without a GIL, an old version lives on while the thread that made it is idle.

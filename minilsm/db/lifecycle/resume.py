@@ -25,6 +25,7 @@ from minilsm.db.read.view import View
 from minilsm.db.tree.tree import Tree
 from minilsm.db.version.edit import VersionEdit
 from minilsm.db.version.note import Note
+from minilsm.table.compression import SNAPPY
 
 _SHORT_LOG_BYTES = 1 << 16  # a longer log is flushed, so that later openings need not replay it
 
@@ -74,7 +75,10 @@ def resume(
 
 
 def _flush(tree: Tree, memtable: MemTable) -> None:
-    flush = Flush(tree, memtable)
+    # With any codec but snappy, compressing a grown memtable could hold up the opening for seconds.
+    options = tree.store.options
+    has_grown = options.write_buffer_size * 2 < min(int(memtable.size), options.largest_buffer())
+    flush = Flush(tree, memtable, not has_grown or tree.table_layout().codec == SNAPPY)
     try:
         tree.record_flush(memtable, flush.merging.run(partial(_give_table, tree)))
     finally:

@@ -6,7 +6,7 @@ first. All *other* entries are then merged as for a scan. Each key among them is
 counted tables, and changes the total only if it is newer and of the other kind than what is there.
 
 After a load or a compaction there are no other entries, and no data block is read. After a few more
-writes, there is a lookup for each of those.
+writes, there is a lookup for each of those. After many more, a plain scan is quicker.
 """
 
 from __future__ import annotations
@@ -24,6 +24,8 @@ from minilsm.db.version.version import SortedRun
 from minilsm.table.cursor import READ_CACHE
 from minilsm.table.lookup import Lookup, LookupGroup
 from minilsm.table.reader import Table
+
+_ENTRIES_PER_LOOKUP: Final = 3  # a scan passes about this many in the time of one lookup
 
 
 def count_by_summaries(scan: Scan) -> int | None:
@@ -47,20 +49,23 @@ class _Count:
         self._group: Final = LookupGroup()
 
     def choose_tables(self) -> bool:
-        """Return whether any table can be counted by its summary."""
+        """Return whether the summaries save more than the lookups of the other entries cost."""
         if self._view.beneath is not None:  # a transaction numbers its writes in its own way
             return False
         by_key = self._order.sort_key()
+        overlapping = 0  # the bytes of the tables whose keys need lookups
         for run in sorted(self._view.version.runs, key=_size, reverse=True):
             chosen: list[FileMeta] = []
             for file in run.overlapping(self._low, self._high):
                 is_apart = not chosen or not self._order.equal(chosen[-1].largest, file.smallest)
-                if is_apart and self._add_table(file):
+                if self._counted.overlapping(file.smallest, file.largest):
+                    overlapping += file.size
+                elif is_apart and self._add_table(file):
                     chosen.append(file)
             if chosen:
                 files = sorted(self._counted.files + chosen, key=lambda it: by_key(it.smallest))
                 self._counted = SortedRun(1, files, self._order)
-        return bool(self._counted.files)
+        return self._counted.size > _ENTRIES_PER_LOOKUP * overlapping
 
     def total(self) -> int:
         order, high, max_tag = self._order, self._high, make_tag(self._sequence, PUT)
@@ -89,8 +94,6 @@ class _Count:
         if low is not None and self._order.compare(file.smallest, low) < 0:
             return False
         if high is not None and self._order.compare(file.largest, high) >= 0:
-            return False
-        if self._counted.overlapping(file.smallest, file.largest):
             return False
         self._scan.check_open()
         summary = self._view.tables.with_table(file, Table.summary)

@@ -26,6 +26,8 @@ WORTH_REMEMBERING: Final = 16  # deletions
 _MOST_RANGES: Final = 1 << 17  # about 25 MB. Beyond that, a new range replaces a neighbour.
 # With more newer writes than this for each deletion, checking them costs more than a range saves.
 _CHECKS_PER_DELETION: Final = 8
+# Between two scans. Any further put drops its range, as that range is being filled again.
+_MOST_CUTS: Final = 256
 
 
 @final
@@ -104,27 +106,33 @@ class _Ranges:
 
     def _check_new_entries(self, memtable: MemTable) -> None:
         count: i64 = len(memtable.tags)
+        cuts: i64 = 0
         while self._checked < count and self._ranges:
             tag = memtable.tags[self._checked]
-            if tag & 0xFF == PUT:
-                self._cut(memtable.keys[self._checked], tag >> 8)
+            if tag & 0xFF == PUT and self._cut(memtable.keys[self._checked], tag >> 8, cuts):
+                cuts += 1
             self._checked += 1
             if self._checked & 0xFFF == 0:
                 pause()
 
-    def _cut(self, key: bytes, sequence: i64) -> None:
+    def _cut(self, key: bytes, sequence: i64, earlier_cuts: i64) -> bool:
+        """Take a key that was put out of the ranges. Return whether one of them had it."""
         order, place = self._order, self._count_ending_by(key, True)
         if place == len(self._ranges):
-            return
+            return False
         old = self._ranges[place]
         if old.sequence >= sequence or order.compare(old.low, key) > 0:
-            return
+            return False
+        if earlier_cuts >= _MOST_CUTS:
+            del self._ranges[place]
+            return True
         before = DeadRange(old.low, key, old.sequence, old.spares_low)
         low = key + b"\0" if order.bytewise else key
         after = DeadRange(low, old.high, old.sequence, not order.bytewise)
         is_full = len(self._ranges) >= _MOST_RANGES
         parts = [it for it in (before, after) if order.compare(it.low, it.high) < 0]
         self._ranges[place : place + 1] = parts[:1] if is_full else parts
+        return True
 
 
 def _ranges_of(view: View) -> _Ranges | None:

@@ -321,18 +321,17 @@ class Writer:
 
         The rest is left to later steps, so that the opening is quick. But a program that always
         runs briefly would start a long compaction again and again, and never finish it. So if the
-        last opening left work too, and no compaction was committed since, finish a slice now.
+        last opening left work too, and no compaction was committed since, finish a short one now.
         """
         tree = self.tree
         if tree.is_as_another_program_left_it():
             return
         self.has_taken_on_work = True
-        limit, note = self.scheduler.slice_size(), tree.versions.note
-        finish_job = partial(self.scheduler.finish_job, False)
+        note, finish_job = tree.versions.note, partial(self.scheduler.finish_job, False, True)
         try:
-            step = Step(_OPENING_STEP, waits_for_disk=True)
+            step = Step(_OPENING_STEP, waits_for_disk=True, wants_short_job=note.behind)
             more = has_more(self._step(self._do_step, step, BRIEFLY))
-            while more and note.behind and tree.compacted_bytes < limit:
+            while more and note.behind and tree.compacted_bytes < _OPENING_STEP:
                 more = self.as_only_writer(finish_job, BRIEFLY)
             # A step may also have noted when the next survey is due, which saves surveying again.
             if tree.versions.note._replace(behind=more) != note:

@@ -12,6 +12,7 @@ from minilsm.db.compaction.survey import Survey
 from minilsm.db.version.manifest import read_manifest
 
 from support import engine
+from support.disk import count_reads
 from support.stores import contents, disk_usage, eventually, fill, key, only_interpreted
 
 BUFFER = 32 << 10
@@ -125,6 +126,25 @@ def test_an_opening_finishes_a_long_job_only_if_the_last_one_left_it(path, no_he
     assert compactions[0] == 0 < compactions[1]
     assert contents(path) == {key(i): model[key(i)] for i in range(100)}
     snapshot.close()
+
+
+@pytest.mark.peers
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_survey_does_not_read_another_programs_large_values(
+    path, no_helper, plyvel, monkeypatch, copies
+):
+    rng = random.Random(0)
+    with plyvel.DB(str(path), create_if_missing=True) as theirs:
+        for i in range(10):
+            theirs.put(key(i), b"".join(rng.randbytes(1000) * copies for _ in range(100)))
+        theirs.compact_range(start=b"", stop=b"z")
+    sizes = count_reads(monkeypatch)
+    with DB.open(path) as db:
+        view = engine.view(db)
+        survey = Survey(view.version, view.tables, 64, engine.writer(db).tree.messages)
+        assert survey.step(64)
+    assert {it.key for it in survey.samples} == set(map(key, range(10)))
+    assert sum(sizes) < 50_000
 
 
 def test_a_survey_reads_a_huge_block_once(disk):

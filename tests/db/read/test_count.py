@@ -40,6 +40,14 @@ def test_a_few_later_writes_cost_a_block_each_and_a_range_its_two_ends(path):
         assert counted(db) == (3000, 2)
 
 
+def test_a_count_among_many_overwrites_makes_no_lookups(path):
+    with DB.open(path) as db:
+        for seed in range(2):
+            fill(db, 1000, seed=seed)
+            db.flush()
+        assert (len(db), db.stats().filter_checks) == (1000, 0)
+
+
 def test_a_snapshot_does_not_count_what_a_table_has_from_later(path):
     with DB.open(path, **TINY) as db:
         fill(db, 300)

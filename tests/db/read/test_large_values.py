@@ -66,10 +66,12 @@ def test_every_part_of_the_block_is_checked(path, mmap):
 def dataset(request, path):
     """Values of 50 KB, in several runs that overwrite and delete each other's."""
     rng, model = random.Random(0), {}
-    with DB.open(path, write_buffer_size="1MiB") as db:
-        for number in [*range(60), *rng.choices(range(60), k=50)]:
-            value = rng.randbytes(50_000 // request.param) * request.param
-            db[key(number)] = model[key(number)] = value
+    with DB.open(path) as db:
+        for numbers in (range(60), range(0, 60, 4), range(0, 60, 9)):
+            for number in numbers:
+                value = rng.randbytes(50_000 // request.param) * request.param
+                db[key(number)] = model[key(number)] = value
+            db.flush()
         for number in (7, 30):
             del db[key(number)], model[key(number)]
         db.flush()

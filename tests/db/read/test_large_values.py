@@ -74,8 +74,7 @@ def dataset(request, path):
             db.flush()
         for number in (7, 30):
             del db[key(number)], model[key(number)]
-        db.flush()
-        assert sum(it.files for it in db.stats().levels) > 3
+        assert db.stats().levels[0].files == 3
     return model
 
 

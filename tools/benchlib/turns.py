@@ -81,7 +81,9 @@ class _Player(Generic[_T]):
             self._connection.send(None)
             self.state, self.result = self._connection.recv()
         except (EOFError, ConnectionError):
-            raise OSError(f"the process that runs {self._name} has died") from None
+            self._process.join(1)
+            reason = f"the process that runs {self._name} has died"
+            raise OSError(f"{reason}, with exit code {self._process.exitcode}") from None
         if isinstance(self.result, BaseException):
             raise self.result
         self._signal("SIGSTOP")

@@ -7,6 +7,7 @@ import pytest
 
 import minilsm
 from minilsm import DB, Comparator
+from minilsm.db.compaction import buffer
 
 from support import engine
 from support.stores import contents, disk_usage, eventually, fill, key
@@ -14,6 +15,12 @@ from support.stores import contents, disk_usage, eventually, fill, key
 pytestmark = pytest.mark.usefixtures("small_scale")
 SMALLEST, LARGEST = 2 << 10, 32 << 10
 PLAIN = Comparator("plain", lambda a, b: (a > b) - (a < b))
+
+
+@pytest.fixture(autouse=True)
+def whole_allowance():
+    """The memtables of earlier tests may not have been collected yet."""
+    buffer._grown.clear()
 
 
 def largest_memtable(db, count, keys=None):

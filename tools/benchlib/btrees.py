@@ -52,7 +52,7 @@ class Lmdb(Engine):
 
 class Sqlite(Engine):
     compacts = False
-    durability = "a transaction a write, WAL, synchronous=NORMAL; no compression"
+    durability = "a transaction a write, WAL, synchronous=OFF; no compression"
     threads_may_share = False  # a connection
     _PUT = "INSERT OR REPLACE INTO kv VALUES (?, ?)"
 
@@ -64,7 +64,7 @@ class Sqlite(Engine):
             isolation_level=None,
         )
         self.db.executescript(
-            f"""PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL;
+            f"""PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF;
             PRAGMA cache_size=-{(self.flags.cache_size + self.flags.row_cache_size) // 1024};
             CREATE TABLE IF NOT EXISTS kv (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID"""
         )
@@ -83,7 +83,7 @@ class Sqlite(Engine):
     def put_synced(self, key: bytes, value: bytes) -> None:
         self.db.execute("PRAGMA synchronous=FULL")
         self._put(key, value)
-        self.db.execute("PRAGMA synchronous=NORMAL")
+        self.db.execute("PRAGMA synchronous=OFF")
 
     def write_batch(self, pairs: Pairs) -> None:
         self.db.execute("BEGIN")

@@ -20,7 +20,7 @@ import statistics
 import time
 from argparse import Namespace
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -202,13 +202,16 @@ def render(results: list[Row]) -> list[str]:
     return lines
 
 
+def _tick_label(ratio: float, _position: object) -> str:
+    return f"{ratio:g}" if ratio >= 1 else f"1/{1 / ratio:g}"
+
+
 def plot(results: list[Row], file: str) -> None:
     """Draw each ratio as a dot, in a panel for each database."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(1 + 3 * len(results), 4), layout="constrained")
     panels = figure.subplots(1, len(results), sharex=True, sharey=True, squeeze=False)[0]
-    label: Callable[[float, object], str] = "{0:g}".format
     for axes, result in zip(panels, results, strict=True):
         names = [*(it["name"] for it in result["workloads"]), "geometric mean"]
         lines = _ratios(result["workloads"])
@@ -220,7 +223,7 @@ def plot(results: list[Row], file: str) -> None:
             axes.plot(ratios, names, marker, label=peer)
         axes.axvline(1, color="black", linewidth=1)
         axes.set_xscale("log", base=2)
-        axes.xaxis.set_major_formatter(label)
+        axes.xaxis.set_major_formatter(_tick_label)
         axes.grid(axis="y", alpha=0.3)
         axes.set_title(result["database"])
     panels[0].invert_yaxis()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Final, final
 
 from librt.strings import BytesWriter
-from mypy_extensions import i64
+from mypy_extensions import i64, u32
 
 from minilsm import fs
 from minilsm.base.checksum import crc32c
@@ -54,6 +54,7 @@ class TableBuilder:
         self._unwritten: Final = BytesWriter()
         self._unindexed: bytes | None = None  # the last block's handle, until the next key comes
         self._large_value: Final[i64] = max(layout.block_size, LARGE_VALUE)
+        self._last_hash: u32 = 0  # comparing hashes is quicker than comparing keys
         self.size: i64 = 0  # the bytes of all finished blocks
         self.entries: i64 = 0
         self.first_key = b""
@@ -84,8 +85,10 @@ class TableBuilder:
         h = hash32(key)
         if self._filter is not None:
             self._filter.add(h)
-        if self.entries == 0 or not order.equal(key, self.last_key):
+        is_new = self.entries == 0 or (order.bytewise and h != self._last_hash)
+        if is_new or not order.equal(key, self.last_key):
             self._summary.add_key(h, tag)
+        self._last_hash = h
         if self.entries == 0:
             self.first_key = key
             self.first_tag = tag

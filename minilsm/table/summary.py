@@ -19,9 +19,9 @@ from __future__ import annotations
 
 from typing import Final, final
 
-from librt.strings import BytesWriter, read_i64_le, write_i64_le
+from librt.strings import BytesWriter, read_i64_le, write_i64_le, write_u64_le
 from librt.vecs import append, vec
-from mypy_extensions import i64, u8, u32
+from mypy_extensions import i64, u32, u64
 
 from minilsm.base.coding import MASK32
 from minilsm.base.keys import PUT, read_tag
@@ -37,7 +37,6 @@ _MOST_BUCKETS: Final = 1 << 30
 _MOST_PROBES: Final = 16
 _BUCKET_FACTOR: Final = 0x85EBCA6B
 _PROBE_FACTOR: Final = 0x9E3779B1
-_BIT: Final = b"\x01\x02\x04\x08\x10\x20\x40\x80"
 _MALFORMED: Final = "the table's summary is malformed"
 
 
@@ -92,15 +91,18 @@ class SummaryBuilder:
     def _filter(self, probes: i64) -> BytesWriter:
         bits: i64 = len(self._hashes) * self._bits_per_key
         buckets = (bits + 8 * _BUCKET_SIZE - 1) // (8 * _BUCKET_SIZE)
-        out = BytesWriter()
-        out.write(bytes(int(buckets * _BUCKET_SIZE)))
+        words = vec[u64]([0] * int(buckets * _BUCKET_SIZE // 8))
+        one: u64 = 1
         for h in self._hashes:
-            start = _bucket_start(h, buckets)
+            start = _bucket_start(h, buckets) >> 3
             for _probe in range(probes):
                 h = _next_probe(h)
-                bit: i64 = int(h >> 23)
-                mask: u8 = _BIT[bit & 7]
-                out[start + (bit >> 3)] = out[start + (bit >> 3)] | mask
+                word: i64 = int(h >> 29)
+                bit: u64 = int((h >> 23) & 63)
+                words[start + word] |= one << bit
+        out = BytesWriter()
+        for it in words:
+            write_u64_le(out, it)
         return out
 
 

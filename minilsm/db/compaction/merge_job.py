@@ -124,7 +124,7 @@ class Output:
                 self._builder().copy(source.key, source.tag, stored, kind)
                 return len(stored)
         value = source.value()
-        self.add(source.key, source.tag, value)
+        self._builder().add(source.key, source.tag, value)
         return len(value)
 
     def finish(self, wait: bool = True) -> bool:

@@ -55,6 +55,16 @@ def test_db_bench_runs_the_workloads_of_a_database_in_use():
     assert "excludes --threads" in tool("db_bench", "--in_use", "--threads=2").stderr
 
 
+def test_a_btree_beside_an_lsm_peer_gets_its_ratios_but_is_not_the_faster_peer():
+    pytest.importorskip("plyvel")
+    (result,) = results("db_bench", "--in_use=100x100", "--compare=sqlite,plyvel", "--runs=2")
+    for workload in result["workloads"]:
+        assert list(workload["engines"]) == ["minilsm", "plyvel", "sqlite"]
+        assert workload["ratios"]["sqlite"] > 0
+        assert workload["to_faster"] == workload["ratios"]["plyvel"]
+        assert len(workload["to_faster_by_run"]) == 2
+
+
 @pytest.mark.parametrize(
     "cache",
     [

@@ -161,18 +161,33 @@ def _run_engine(
     return rows
 
 
+def _compare(flags: Namespace, paths: dict[str, str], database: Database, runs: int) -> list[Row]:
+    scripts = _scripts(database.entries)
+    values = Values(database.value_size, flags.compression_ratio)
+    works = {
+        name: partial(_run_engine, name, path, flags, scripts, values)
+        for name, path in paths.items()
+    }
+    results = [take_turns(works) for _ in range(runs)]
+    return report.combine({name: [it[name] for it in results] for name in paths})
+
+
 def run(flags: Namespace, paths: dict[str, str]) -> list[Row]:
-    """Return a result for each database, with its workloads in the form of report.combine."""
+    """Return a result for each database, with its workloads in the form of report.combine.
+
+    If there are both LSM peers and B-trees, minilsm meets the B-trees in one further run. Their
+    turns are so long that the operating system may drop the files of a waiting engine from memory.
+    """
+    lsm_stores = {name: it for name, it in paths.items() if name not in report.BTREES}
+    first = lsm_stores if len(lsm_stores) > 1 else paths
+    further = {name: it for name, it in paths.items() if name == "minilsm" or name not in first}
     results = []
     for database in flags.in_use:
-        scripts = _scripts(database.entries)
-        values = Values(database.value_size, flags.compression_ratio)
-        works = {
-            name: partial(_run_engine, name, path, flags, scripts, values)
-            for name, path in paths.items()
-        }
-        runs = [take_turns(works) for _ in range(flags.runs)]
-        workloads = report.combine({name: [it[name] for it in runs] for name in paths})
+        workloads = _compare(flags, first, database, flags.runs)
+        if len(further) > 1:
+            for row, other in zip(workloads, _compare(flags, further, database, 1), strict=True):
+                row["ratios"].update(other["ratios"])
+                row["engines"].update({it: other["engines"][it] for it in other["ratios"]})
         results.append({"database": str(database), "workloads": workloads})
     return results
 

@@ -13,7 +13,7 @@ COMPILED: Final = not hasattr(_probe, "__code__")
 # A free-threaded Python has no GIL, on which compiled code relies. So it runs minilsm interpreted.
 FREE_THREADED: Final = "free-threading" in sys.version
 
-SLOWDOWN: Final = "7 to 34 times slower than compiled"
+SLOWDOWN: Final = "about 10 to 50 times slower than compiled"
 _announced: Final[list[bool]] = []
 _resolved: Final[set[str]] = set()  # modules that have no lazy import left
 

@@ -161,7 +161,10 @@ def _run_engine(
     return rows
 
 
-def _compare(flags: Namespace, paths: dict[str, str], database: Database, runs: int) -> list[Row]:
+def _compare(
+    flags: Namespace, paths: dict[str, str], database: Database, others: list[str], runs: int
+) -> list[Row]:
+    paths = {name: paths[name] for name in ["minilsm", *others]}
     scripts = _scripts(database.entries)
     values = Values(database.value_size, flags.compression_ratio)
     works = {
@@ -175,19 +178,21 @@ def _compare(flags: Namespace, paths: dict[str, str], database: Database, runs: 
 def run(flags: Namespace, paths: dict[str, str]) -> list[Row]:
     """Return a result for each database, with its workloads in the form of report.combine.
 
-    If there are both LSM peers and B-trees, minilsm meets the B-trees in one further run. Their
-    turns are so long that the operating system may drop the files of a waiting engine from memory.
+    minilsm meets the LSM peers together, and then each B-tree alone, in one run. A B-tree's turns
+    are so long that the operating system may drop the files of a waiting engine from memory.
     """
-    lsm_stores = {name: it for name, it in paths.items() if name not in report.BTREES}
-    first = lsm_stores if len(lsm_stores) > 1 else paths
-    further = {name: it for name, it in paths.items() if name == "minilsm" or name not in first}
+    peers = [it for it in flags.compare if it not in report.BTREES]
+    btrees = [it for it in flags.compare if it in report.BTREES]
+    if not peers:
+        peers, btrees = btrees[:1], btrees[1:]
     results = []
     for database in flags.in_use:
-        workloads = _compare(flags, first, database, flags.runs)
-        if len(further) > 1:
-            for row, other in zip(workloads, _compare(flags, further, database, 1), strict=True):
-                row["ratios"].update(other["ratios"])
-                row["engines"].update({it: other["engines"][it] for it in other["ratios"]})
+        compare = partial(_compare, flags, paths, database)
+        workloads = compare(peers, flags.runs)
+        for btree in btrees:
+            for row, other in zip(workloads, compare([btree], 1), strict=True):
+                row["ratios"][btree] = other["ratios"][btree]
+                row["engines"][btree] = other["engines"][btree]
         results.append({"database": str(database), "workloads": workloads})
     return results
 
@@ -195,7 +200,7 @@ def run(flags: Namespace, paths: dict[str, str]) -> list[Row]:
 def _ratios(workloads: list[Row]) -> dict[str, list[float]]:
     """minilsm's time over each peer's, for each workload, and then the geometric mean."""
     lines = {peer: [it["ratios"][peer] for it in workloads] for peer in workloads[0]["ratios"]}
-    if len(lines) > 1:
+    if len(lines) > 1 and not all(it in report.BTREES for it in lines):
         lines = {report.FASTER_PEER: [it["to_faster"] for it in workloads], **lines}
     return {peer: [*line, statistics.geometric_mean(line)] for peer, line in lines.items()}
 

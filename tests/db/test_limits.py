@@ -94,6 +94,7 @@ def test_a_value_that_was_accepted_is_flushed_and_read_back(path, data, codec, r
 
 LIMITS = """
 import mmap
+from support import engine; engine.do_without_threads()  # a thread's arena could take all the room
 huge, value = mmap.mmap(-1, MAX_VALUE_SIZE + 1), bytes(MAX_KEY_SIZE + 1)
 db = DB.open(path); cap(64 * MIB)
 def batch():

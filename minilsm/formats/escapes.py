@@ -1,10 +1,12 @@
 """Backslash escapes, by which any bytes reach a terminal as inert text."""
 
 import re
+from functools import cache
 
 _NAMED = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
 _MEANINGS = {name.encode(): character.encode() for character, name in _NAMED.items()}
 _ESCAPE = r"\\(?:x[0-9a-fA-F]{2}|[\\tnr])"
+_SHORTEST_BINARY = 256  # bytes; in fewer, a few stray bytes could outnumber a real word
 
 
 def _escape_character(character: str) -> str:
@@ -16,15 +18,44 @@ def _escape_character(character: str) -> str:
     return "".join(f"\\x{byte:02x}" for byte in character.encode(errors=errors))
 
 
+@cache
+class _Escapes(dict[int, str]):
+    """A table for str.translate() that fills itself."""
+
+    def __init__(self, keep: str) -> None:
+        super().__init__({ord(it): it for it in keep})
+
+    def __missing__(self, code: int) -> str:
+        escaped = _escape_character(chr(code))
+        if code <= 0xFFFF:  # to bound the table
+            self[code] = escaped
+        return escaped
+
+
 def escape_text(text: str, keep: str = "") -> str:
     """Escape backslashes and unprintable characters, except for the characters in `keep`."""
     if text.isprintable() and "\\" not in text:
         return text
-    return "".join(it if it in keep else _escape_character(it) for it in text)
+    return text.translate(_Escapes(keep))
+
+
+def _is_binary(data: bytes) -> bool:
+    """Whether at least half of the bytes beyond ASCII are not UTF-8, or there are none."""
+    text = data.decode(errors="ignore")
+    valid, in_ascii = len(text.encode()), len(text.encode("ascii", "ignore"))
+    return len(data) - valid >= valid - in_ascii
 
 
 def escape(data: bytes, in_hex: bool = False, keep: str = "") -> str:
-    return data.hex() if in_hex else escape_text(data.decode(errors="surrogateescape"), keep)
+    """In long binary data, this also escapes the characters that the bytes form by chance.
+
+    A codec can then do all the work, which is ten times as fast.
+    """
+    if in_hex:
+        return data.hex()
+    if len(data) >= _SHORTEST_BINARY and not keep and _is_binary(data):
+        return data.decode("latin-1").encode("unicode_escape").decode()
+    return escape_text(data.decode(errors="surrogateescape"), keep)
 
 
 def looks_escaped(text: str) -> bool:

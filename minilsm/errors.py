@@ -44,11 +44,15 @@ class LockedError(Error):
     """Another writer has the database open."""
 
 
-class UnreadFile(CorruptionError):
-    """A file could not be opened. It may be undamaged, so reports do not advise a repair."""
+class NotRepairable(CorruptionError):
+    """A problem for which nothing advises a repair, since a repair could not help."""
 
     def __str__(self) -> str:
         return describe(self)
+
+
+class UnreadFile(NotRepairable):
+    """A file could not be opened, and may be undamaged."""
 
 
 class ClosedError(Error):

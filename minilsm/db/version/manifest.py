@@ -18,6 +18,7 @@ from minilsm.db.version.version import Version
 from minilsm.errors import (
     CorruptionError,
     Error,
+    NotRepairable,
     RocksDBRecord,
     StaleError,
     StorageError,
@@ -35,7 +36,7 @@ def read_current(
         name = text.decode("latin-1").removesuffix("\n").removesuffix("\r")
         parsed = filenames.parse(name)
         if not text.endswith(b"\n") or not parsed or parsed[0] != filenames.MANIFEST:
-            raise CorruptionError("it does not name a MANIFEST", directory.current, 0)
+            raise _bad_current(directory, "it does not name a MANIFEST")
         try:
             return directory.join(name), read(directory.join(name))
         except StorageError as error:
@@ -43,7 +44,18 @@ def read_current(
                 raise
         before, text = text, fs.read_file(directory.current)
         if text == before:  # otherwise a live writer has just started a new MANIFEST
-            raise CorruptionError(f"it names {name}, which is missing", directory.current, 0)
+            raise _bad_current(directory, f"it names {name}, which is missing")
+
+
+def _bad_current(directory: Directory, reason: str) -> CorruptionError:
+    kinds = {kind for _, kind, _ in directory.files()}
+    if kinds & {filenames.MANIFEST, filenames.TABLE, filenames.LOG}:
+        return CorruptionError(reason, directory.current, 0)
+    reason += (
+        "; the directory has no MANIFEST, table or log, so none of the data is there. "
+        "If it is a copy, copy the database again with all its files"
+    )
+    return NotRepairable(reason, directory.current, 0)
 
 
 def check_comparator(stored: bytes | None, order: Order, where: str) -> None:

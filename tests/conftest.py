@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import sys
+import types
 
 import pytest
 from hypothesis import settings
@@ -53,6 +54,14 @@ def plyvel():
 def no_helper(monkeypatch):
     """No thread works in the background, so a run repeats itself. It gives the LateRunner."""
     return engine.do_without_threads(monkeypatch.setattr)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The wall clock stands at `clock.now`, which the test sets."""
+    clock = types.SimpleNamespace(now=1_000_000.0)
+    monkeypatch.setattr("time.time", lambda: clock.now)
+    return clock
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ LAYERS = [  # each imports only from those after it
     "db.foreign",
     "db.version db.memtable",
     "db.log",
-    "db.options db.arguments db.filenames",
+    "db.options db.arguments db.filenames db.sorting",
     "table",
     "cache",
     "fs",

@@ -79,7 +79,7 @@ def test_damaged_bytes_are_refused_or_are_what_pack_writes(tuples):
         b"\x13\xff",
         b"\x1d\0",
         b"\x1d\1\5",
-        b"\x1c" + b"\xff" * 8,
+        b"\x1d\x08" + b"\xff" * 7 + b"\xfe",
         b"\x20" + struct.pack(">f", 1),
     ],
 )

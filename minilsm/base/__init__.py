@@ -1,8 +1,8 @@
 """The lowest layer: any module may import these, and they import no other folder.
 
-Encodings:  coding.py (varints), checksum.py, tuples.py (typed keys)
-Key order:  keys.py, indexeddb.py (Chromium's order), sorting.py, key_search.py
-Threads:    mutex.py, counter.py, fairness.py
+Encodings:  coding.py (varints), checksum.py, tuples.py (typed keys), expiry.py
+Key order:  keys.py, indexeddb.py (Chromium's order), key_search.py
+Threads:    mutex.py, counter.py, waiting.py
 Glue for CPython and mypyc:  buffers.py, build.py, logs.py, public.py
 """
 

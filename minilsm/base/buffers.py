@@ -1,8 +1,8 @@
 """Checks for keys and values that are buffers, but whose raw bytes the user hardly meant."""
 
 import re
-import sys
-import warnings
+
+from minilsm.base.logs import warn_user
 
 
 def refuse_addresses(view: memoryview, what: str) -> None:
@@ -19,14 +19,8 @@ def warn_if_number(scalar: memoryview, kind: type) -> None:
     """
     if not re.fullmatch("[@=<>!]?Z?[?bBhHiIlLqQnNefdg]", scalar.format):
         return
-    # Point at the user's line. That line's depth in the stack depends on the build, as compiled
-    # code has no frames.
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("minilsm."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(
+    warn_user(
         f"a key of type {kind.__name__} is taken as its {scalar.nbytes} raw bytes, and not as a "
         "number; use db.namespace(prefix, key_type=int), or to keep these bytes pass "
-        "memoryview(key).tobytes()",
-        stacklevel=level,
+        "memoryview(key).tobytes()"
     )

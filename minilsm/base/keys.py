@@ -55,6 +55,13 @@ def prefix_end(prefix: bytes) -> bytes | None:
     return stem[:-1] + bytes([stem[-1] + 1]) if stem else None
 
 
+def narrowed(low: bytes | None, high: bytes | None, prefix: bytes) -> tuple[bytes, bytes | None]:
+    """The bounds, bytewise, of those keys in [low, high) that start with `prefix`."""
+    end = prefix_end(prefix)
+    high = end if high is None else high if end is None else min(high, end)
+    return prefix if low is None else max(low, prefix), high
+
+
 def compare_slice(data: bytes, start: i64, size: i64, key: bytes) -> i64:
     """Compare data[start:start + size] with `key`, bytewise: negative, zero or positive."""
     if not COMPILED:  # the interpreter is better off making the slice

@@ -1,8 +1,9 @@
-"""Logging to the logger "minilsm", without the time that importing `logging` takes."""
+"""Warnings, and logging to the logger "minilsm" without the time that importing `logging` takes."""
 
 from __future__ import annotations
 
 import sys
+import warnings
 from contextlib import suppress
 from typing import Final
 
@@ -26,3 +27,14 @@ def log_message(level: int, message: str) -> None:
     elif level >= WARNING and sys.stderr is not None:
         with suppress(OSError, ValueError):  # the latter if stderr is closed
             print(message, file=sys.stderr, flush=True)
+
+
+def warn_user(message: str) -> None:
+    """Give a UserWarning that points at the user's line.
+
+    That line's depth in the stack depends on the build, as compiled code has no frames.
+    """
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("minilsm."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)

@@ -15,6 +15,7 @@ An int is big-endian, and a negative one has the bits of its magnitude inverted.
 so the tuples that begin with the elements packed as P are those from P up to P + ff.
 
 unpack() accepts only what pack() writes, so that a key which a scan yields can also be looked up.
+The exception is the magnitude 2**64 - 1, which it reads in both forms: see _LONG_INT.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ _TRUE: Final = 0x27
 _ESCAPE: Final = 0xFF
 
 # From this magnitude on, ints take the 1d or 0b form. This value still fits 8 bytes, but
-# FoundationDB's Python package draws the line here.
+# FoundationDB's Python package draws the line here. Its document draws it one higher.
 _LONG_INT: Final = (1 << 64) - 1
 _DOUBLE: Final = struct.Struct(">d")
 _INVERTED: Final = bytes(range(255, -1, -1))
@@ -117,6 +118,32 @@ def _flip_sign(data: bytes) -> bytes:
     return bytes([data[0] ^ 0x80]) + data[1:]
 
 
+def numbers_in(elements: tuple[object, ...], before: bytes = b"") -> list[tuple[bytes, bool]]:
+    """For each int or float, return the packed bytes that precede it, and whether it is a float.
+
+    `before` is for nested tuples, and ends with their type code.
+    """
+    found: list[tuple[bytes, bool]] = []
+    for index, element in enumerate(elements):
+        head = before + (pack((elements[:index],))[1:-1] if before else pack(elements[:index]))
+        if isinstance(element, tuple):
+            found += numbers_in(element, head + bytes([_TUPLE]))
+        elif is_number(element):
+            found.append((head, isinstance(element, float)))
+    return found
+
+
+def is_number(element: object) -> bool:
+    """Whether an element that can be packed is packed as an int or a float."""
+    return element is not None and not isinstance(element, (str, bytes, bool, tuple))
+
+
+def number_range(head: bytes, is_float: bool) -> tuple[bytes, bytes]:
+    """The bounds of the packed tuples in which a float, or else an int, follows `head`."""
+    low, high = (_FLOAT, _FLOAT) if is_float else (_LONG_NEGATIVE, _LONG_POSITIVE)
+    return head + bytes([low]), head + bytes([high + 1])
+
+
 def unpack(data: bytes) -> tuple[Any, ...]:
     """Raises ValueError if `data` is not a packed tuple."""
     return _read_elements(data, 0, 1)[0]
@@ -180,7 +207,7 @@ def _read_int(data: bytes, pos: i64, code: i64) -> tuple[int, i64]:
     if is_negative:
         digits = digits.translate(_INVERTED)
     magnitude = int.from_bytes(digits, "big")
-    if digits.startswith(b"\0") or is_long != (magnitude >= _LONG_INT):
+    if digits.startswith(b"\0") or (is_long and magnitude < _LONG_INT):
         raise ValueError("an int is not in its standard form")
     return -magnitude if is_negative else magnitude, pos + size
 

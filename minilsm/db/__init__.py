@@ -11,5 +11,5 @@ read/                        views, merging and scans
 foreign/                     databases that other programs wrote
 version/      memtable.py    which tables there are; the newest writes
 log/                         the format of logs and MANIFESTs
-options.py  arguments.py  filenames.py
+options.py  arguments.py  filenames.py  sorting.py
 """

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar, Unpack, final, ov
 
 from minilsm.base.build import announce_if_interpreted, resolve_lazy_imports
 from minilsm.base.public import publish
-from minilsm.db.api.namespace import Codec, Namespace
+from minilsm.db.api.namespace import Codec, Namespace, Ttl
 from minilsm.db.api.snapshot import Snapshot
 from minilsm.db.api.split import split
 from minilsm.db.api.writable import Writable
@@ -145,44 +145,50 @@ class DB(Writable):
 
     @overload
     def namespace(
-        self, prefix: Data, codec: None = None, *, key_type: type[bytes] = bytes
+        self, prefix: Data, codec: None = None, *, key_type: type[bytes] = bytes, ttl: Ttl = None
     ) -> Namespace[bytes, bytes, Data, Data]: ...
 
     @overload
     def namespace(
-        self, prefix: Data, codec: Codec[_T, _In], *, key_type: type[bytes] = bytes
+        self, prefix: Data, codec: Codec[_T, _In], *, key_type: type[bytes] = bytes, ttl: Ttl = None
     ) -> Namespace[bytes, _T, Data, _In]: ...
 
     @overload
     def namespace(
-        self, prefix: Data, codec: None = None, *, key_type: type[int]
+        self, prefix: Data, codec: None = None, *, key_type: type[int], ttl: Ttl = None
     ) -> Namespace[int, bytes, SupportsIndex, Data]: ...
 
     @overload
     def namespace(
-        self, prefix: Data, codec: Codec[_T, _In], *, key_type: type[int]
+        self, prefix: Data, codec: Codec[_T, _In], *, key_type: type[int], ttl: Ttl = None
     ) -> Namespace[int, _T, SupportsIndex, _In]: ...
 
     @overload
     def namespace(
-        self, prefix: Data, codec: None = None, *, key_type: type[_K]
+        self, prefix: Data, codec: None = None, *, key_type: type[_K], ttl: Ttl = None
     ) -> Namespace[_K, bytes, _K, Data]: ...
 
     @overload
     def namespace(
-        self, prefix: Data, codec: Codec[_T, _In], *, key_type: type[_K]
+        self, prefix: Data, codec: Codec[_T, _In], *, key_type: type[_K], ttl: Ttl = None
     ) -> Namespace[_K, _T, _K, _In]: ...
 
     def namespace(
-        self, prefix: Data, codec: Codec[Any, Any] | None = None, *, key_type: Any = bytes
+        self,
+        prefix: Data,
+        codec: Codec[Any, Any] | None = None,
+        *,
+        key_type: Any = bytes,
+        ttl: Ttl = None,
     ) -> Namespace[Any, Any]:
         """Return a mapping of the keys under `prefix`.
 
         Values pass through codec.dumps and codec.loads, so `json` and `pickle` are codecs.
         With key_type=str, int or tuple, keys come back as they went in, in their natural order.
+        With a ttl, in seconds or as a timedelta, each entry expires that long after it is put.
         """
         self._view()
-        return Namespace(self, prefix, codec, key_type)
+        return Namespace(self, prefix, codec, key_type, ttl)
 
     def split(self, n: int) -> list[tuple[bytes | None, bytes | None]]:
         """Return up to `n` ranges (start, stop) of about equal bytes, which cover every key."""
@@ -205,12 +211,14 @@ class DB(Writable):
         """
         self._writable().compact(as_bound(start), as_bound(stop), progress)
 
-    def approximate_size(self, start: Data | None = None, stop: Data | None = None) -> int:
-        """Return about how many bytes of tables hold [start, stop). The memtable is left out."""
+    def approximate_size(
+        self, start: Data | None = None, stop: Data | None = None, prefix: Data | None = None
+    ) -> int:
+        """Return about how many bytes of tables hold the range. The memtable is left out."""
         from minilsm.db.api.stats import approximate_size
 
-        return self._own_store().with_view(
-            partial(approximate_size, as_bound(start), as_bound(stop))
+        return approximate_size(
+            self._own_store(), as_bound(start), as_bound(stop), as_bound(prefix)
         )
 
     def stats(self) -> Stats:
@@ -306,6 +314,8 @@ class DB(Writable):
     def _reopen_in_place(self) -> None:
         if self._store.state is FORKED_SHARER:  # or else another thread was quicker
             new = _reopen(self.path, self._options_to_reopen())
+            for prefix in self._store.expiring.prefixes.copy():
+                new._store.expiring.add(prefix)
             self._lifecycle, new._lifecycle = new._lifecycle, None
             self._writer = new._writer
             self._store = new._store  # last, as this is what other threads look at

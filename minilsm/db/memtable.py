@@ -20,9 +20,9 @@ from mypy_extensions import i64, mypyc_attr
 from minilsm.base.key_search import SortedKeys
 from minilsm.base.keys import DELETE, PUT, Order, make_tag
 from minilsm.base.mutex import Mutex
-from minilsm.base.sorting import sorted_positions
 from minilsm.base.waiting import pause
 from minilsm.db.log.batch import Batch
+from minilsm.db.sorting import sorted_positions
 from minilsm.table.cursor import Source
 from minilsm.table.lookup import Lookup
 
@@ -134,6 +134,14 @@ class MemTable:
         max_tag = make_tag(sequence, PUT)
         self.index(max_tag)
         return [_Run(self, run, max_tag) for run in self._runs()]
+
+    def measure(self, low: bytes | None, high: bytes | None, sizes: dict[bytes, int]) -> None:
+        """Add to `sizes` each key in [low, high), with the bytes of its newest entry."""
+        self.index(make_tag(self.sequence, PUT))
+        for run in self._runs():
+            start = 0 if low is None else run.find(low)
+            for key in run.keys[start : len(run.keys) if high is None else run.find(high)]:
+                sizes[key] = len(key) + len(self.values[self._newest[key]] or b"")
 
     def history(self) -> Source:
         """Every visible entry of a memtable that no longer changes, for one walk forwards."""

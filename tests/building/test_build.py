@@ -73,7 +73,12 @@ def test_every_public_method_has_a_signature(module):
 
 
 def test_a_signature_names_parameters_whose_defaults_are_not_literals(db):
-    assert list(inspect.signature(db.namespace).parameters) == ["prefix", "codec", "key_type"]
+    assert list(inspect.signature(db.namespace).parameters) == [
+        "prefix",
+        "codec",
+        "key_type",
+        "ttl",
+    ]
     assert list(inspect.signature(db.pop).parameters) == ["key", "default"]
 
 

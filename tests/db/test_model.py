@@ -6,6 +6,7 @@ import minilsm
 from minilsm import Comparator
 from minilsm.cache import CompressedSecondaryCache, HyperClockCache, S3FIFOCache, ShardedLRUCache
 
+from support.expiry_model import ExpiryHistory
 from support.model import AUTOMATIC, History, SharedHistory
 from support.plain_cache import PlainCache, PlainTier
 from support.stores import only_compiled, run_script
@@ -82,6 +83,23 @@ def test_it_agrees_with_the_helper_thread_stepping_too(path, monkeypatch):
     history = History(path, 3, {})
     history.run(4000)
     assert minilsm.verify(path).problems == ()
+
+
+@pytest.mark.parametrize(
+    "variant", ["default cache", "tiny row cache", "growing buffer", "comparator", "shared", "deep"]
+)
+@pytest.mark.parametrize("helper", [False, True], ids=["alone", "helped"])
+def test_it_agrees_while_entries_expire(path, monkeypatch, request, clock, variant, helper):
+    monkeypatch.setattr("minilsm.db.lifecycle.helper._IDLE_SECONDS", 0.002)
+    monkeypatch.setattr("minilsm.db.lifecycle.helper._POLL_SECONDS", 0.002)
+    request.getfixturevalue("deep" if variant == "deep" else "small_scale")
+    if not helper:
+        request.getfixturevalue("no_helper")
+    options = {"shared": True} if variant == "shared" else VARIANTS.get(variant, dict)()
+    history = ExpiryHistory(path, len(variant) + helper, options, clock)
+    history.run(4000 if minilsm.COMPILED else 1300)
+    assert min(history.outcomes[it] for it in ("hidden", "dropped", "back again")) > 0
+    assert minilsm.verify(path, comparator=options.get("comparator")).problems == ()
 
 
 GREENLETS = """

@@ -70,6 +70,20 @@ def contents(path, **options):
         return dict(db.items())
 
 
+def expiring(value, deadline):
+    """The stored form of a value that expires."""
+    return b"<minilsm-expires %014.3f>%s" % (deadline, value)
+
+
+def unexpired(stored, now):
+    """The entries of a dict of stored values, without those that have expired by `now`."""
+    return {
+        name: value
+        for name, value in stored.items()
+        if not value.startswith(b"<minilsm-expires ") or float(value[17:31]) > now
+    }
+
+
 def files(path):
     return {it.name: it.read_bytes() for it in Path(path).iterdir() if it.is_file()}
 

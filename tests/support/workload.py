@@ -5,7 +5,7 @@ import random
 from minilsm import DB
 
 from support import engine
-from support.stores import key
+from support.stores import expiring, key, unexpired
 
 # Some values span log pages, and the MANIFEST rolls over within a few edits.
 OPTIONS = {"write_buffer_size": 12_000, "max_file_size": 2048, "block_size": 1024}
@@ -26,6 +26,9 @@ class Workload:
         yield from self.logged_steps()
         yield from self.bulk_steps()
         yield from self.merging_steps()
+
+    def visible(self, state):
+        return state
 
     def merging_steps(self):
         """Level 0 fills twice. It goes down the first time, and is merged in place the second."""
@@ -80,11 +83,14 @@ class Workload:
                     state.pop(name, None)
                     batch.delete(name)
                 else:
-                    state[name] = rng.randbytes(rng.choice([20, 100, 300, 300, 300, 3000]))
+                    state[name] = self.value()
                     batch.put(name, state[name])
         self.acknowledged = len(self.states) - 1
         if sync:
             self.durable = self.acknowledged
+
+    def value(self):
+        return self.rng.randbytes(self.rng.choice([20, 100, 300, 300, 300, 3000]))
 
     def load(self, count, size, filler=bytes):
         names = self.rng.sample(range(max(count, 40)), count)
@@ -115,6 +121,24 @@ class Workload:
         """As if killed in the middle of a write: nothing is synced, and the log's tail is torn."""
         db, self.db = self.db, None
         engine.kill_in_a_write(db)
+
+
+class ExpiringWorkload(Workload):
+    """Most values expire within a few writes, and many of those hide one that never expires."""
+
+    clock = None  # the test sets it
+
+    def visible(self, state):
+        return unexpired(state, self.clock.now)
+
+    def open(self):
+        super().open()
+        self.db.namespace("", ttl=1)
+
+    def value(self):
+        self.clock.now += 1
+        ttl = self.rng.choice([None, 2, 10, 60])
+        return super().value() if ttl is None else expiring(super().value(), self.clock.now + ttl)
 
 
 class SharedWorkload(Workload):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, Final, Generic, TypeVar, final
 
 from mypy_extensions import i64
 
 from minilsm.base.public import publish
-from minilsm.db.api.key_types import KeyFormat
+from minilsm.base.waiting import pause
+from minilsm.db.api.value_format import ValueFormat
 from minilsm.db.arguments import Data, as_key
 from minilsm.db.read.resource import refuse_copy
 from minilsm.db.read.scan import NEXT, PREV, SEEK, SEEK_BEFORE, Scan
@@ -45,9 +45,11 @@ class RangeIterator(Generic[_T]):
         self._step: Final[i64] = PREV if reverse else NEXT
         self._yields: Final = yields
         self._prefix: Final = prefix  # a filter, for a comparator that may scatter a prefix's keys
-        # A namespace sets these two, to decode the keys and the values.
-        self._keys: KeyFormat | None = None
-        self._loads: Callable[[bytes], Any] = bytes
+        # A namespace sets `_format`, to skip what has expired, and to decode the keys and values.
+        self._format: ValueFormat | None = None
+        self._decodes = False
+        self._reads_values = yields != KEYS
+        self._skipped: i64 = 0  # expired entries
         self._started = False
         self._exhausted = False
 
@@ -59,8 +61,14 @@ class RangeIterator(Generic[_T]):
         while not self._exhausted and self._advance(scan):
             if self._prefix is None or scan.key.startswith(self._prefix):
                 result: Any
-                if self._keys is not None:
-                    result = self._decoded(scan, self._keys)
+                form = self._format
+                if form is not None and form.hides(scan.value):
+                    self._skipped += 1
+                    if self._skipped & 0xFFF == 0:
+                        pause()
+                    continue
+                if form is not None and self._decodes:
+                    result = self._decoded(scan, form)
                 elif self._yields == ITEMS:
                     result = (scan.key, scan.value)
                 else:
@@ -82,20 +90,25 @@ class RangeIterator(Generic[_T]):
             if not isinstance(item, tuple) or len(item) != 2:
                 return False
             name = item[0]
+        form = self._format
         try:
-            key = as_key(name) if self._keys is None else self._keys.encode(name)
+            key = as_key(name) if form is None else form.keys.encode(name)
         except (TypeError, ValueError):
             return False
         with self._rest(key) as rest:
-            rest._keys = None  # the scan may land on another key, which need not decode
+            rest._decodes = False  # the scan may land on another key, which need not decode
             scan = rest._scan
             if next(rest, None) is None or not scan.extent()[0].version.order.equal(scan.key, key):
                 return False
+        if self._yields == KEYS:
+            return True
         pair: Any = item
-        return self._yields == KEYS or self._values_match(self._loads(scan.value), pair[1])
+        return self._values_match(
+            scan.value if form is None else form.decode(key, scan.value), pair[1]
+        )
 
     def _values_match(self, stored: object, asked: object) -> bool:
-        if isinstance(asked, str) and self._loads is bytes:
+        if isinstance(asked, str) and (self._format is None or not self._format.has_codec):
             asked = asked.encode(errors="surrogatepass")
         return bool(stored == asked)
 
@@ -109,26 +122,36 @@ class RangeIterator(Generic[_T]):
             low = start
         lease, scan = self._lease.another_scan(view, sequence, low, high)
         rest: RangeIterator[_T] = RangeIterator(lease, scan, low, False, self._yields, self._prefix)
-        rest._keys, rest._loads = self._keys, self._loads
+        if self._format is not None:
+            rest._in_namespace(self._format, self._decodes)
         if self._started and self._step == NEXT and (low is None or order.compare(low, last) <= 0):
             rest._started = True
             scan.continue_from(last)
         return rest
 
-    def _decoding(self, keys: KeyFormat, loads: Callable[[bytes], Any]) -> RangeIterator[Any]:
-        self._keys, self._loads = keys, loads
+    def _in_namespace(self, form: ValueFormat, decodes: bool) -> RangeIterator[Any]:
+        self._format, self._decodes = form, decodes
+        self._reads_values = self._reads_values or form.expires
         return self
 
-    def _decoded(self, scan: Scan, keys: KeyFormat) -> object:
+    def _count_rest(self) -> int:
+        count = 0
+        for _ in self:
+            count += 1
+            if count & 0xFFF == 0:
+                pause()
+        return count
+
+    def _decoded(self, scan: Scan, form: ValueFormat) -> object:
         if self._yields == VALUES:
-            return self._loads(scan.value)
-        key = keys.decode(scan.key)
-        return key if self._yields == KEYS else (key, self._loads(scan.value))
+            return form.decode(scan.key, scan.value)
+        key = form.keys.decode(scan.key)
+        return key if self._yields == KEYS else (key, form.decode(scan.key, scan.value))
 
     def _advance(self, scan: Scan) -> bool:
         if self._started:
-            return scan.move(self._step, None, self._yields != KEYS)
-        found = scan.move(self._seek, self._origin, self._yields != KEYS)
+            return scan.move(self._step, None, self._reads_values)
+        found = scan.move(self._seek, self._origin, self._reads_values)
         self._started = True
         return found
 

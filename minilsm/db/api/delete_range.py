@@ -24,9 +24,7 @@ def delete_range(
     source: Readable, writer: Writer, start: bytes | None, stop: bytes | None, prefix: bytes | None
 ) -> int:
     """Other writers wait, so the range is empty at the moment of the commit."""
-    count = writer.in_turn(partial(_delete, source, writer, start, stop, prefix), True)
-    writer.pay_debt()
-    return count
+    return writer.exclusively(partial(_delete, source, writer, start, stop, prefix))
 
 
 def _delete(

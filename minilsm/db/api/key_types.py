@@ -2,19 +2,25 @@
 
 A stored key is the namespace's prefix, and then the user's key as bytes. A str is its UTF-8, a
 tuple is packed by base/tuples.py, and an int is packed as a tuple of one. In each case the bytes
-sort as the values do.
+sort as the values do, except that in a tuple every int sorts before every float.
 """
 
 from __future__ import annotations
 
 import operator
+from contextlib import suppress
 from typing import Any, Final, final
 
-from minilsm.base.tuples import pack, unpack
+from minilsm.base.logs import warn_user
+from minilsm.base.tuples import is_number, pack, unpack
 from minilsm.db.arguments import as_key
 
 Range = tuple[bytes | None, bytes | None, bytes]  # start, stop and prefix, as DB.keys takes them
 
+SORTED_APART: Final = (
+    "in a tuple key every int sorts before every float, so a range that mixes the two has the "
+    "wrong keys; use int() or float() to give each position one kind of number"
+)
 _SHOWN: Final = 80  # characters or bytes of a key, in a message
 
 
@@ -26,6 +32,9 @@ class KeyFormat:
         self.prefix: Final = prefix
         self.key_type: Final[Any] = key_type
         self.is_packed: Final = key_type is int or key_type is tuple
+        # For each position in a tuple, whether the first number there was a float, and its key.
+        self._first_numbers: Final[dict[int, tuple[bool, object]]] = {}
+        self._has_warned = False
 
     def __reduce__(self) -> tuple[object, ...]:
         return KeyFormat, (self.prefix, self.key_type)
@@ -34,22 +43,42 @@ class KeyFormat:
         if self.key_type is bytes:
             return self.prefix + as_key(key)
         try:
-            return self.prefix + self._typed_to_bytes(key)
+            stored = self.prefix + self._typed_to_bytes(key)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"{_shown(key)} is no key for {self._described()}: {error}") from None
+        if isinstance(key, tuple):
+            self._note_numbers(key, key, 0)
+        return stored
 
     def decode(self, stored: bytes) -> Any:
         data = stored[len(self.prefix) :]
         if self.key_type is bytes:
             return data
         try:
-            return self._typed_from_bytes(data)
+            key = self._typed_from_bytes(data)
         except ValueError as error:
             raise ValueError(
                 f"the stored key {stored[:_SHOWN]!r} does not decode in {self._described()} "
                 f"({error}); without key_type, the namespace can read or delete it"
             ) from None
+        if isinstance(key, tuple):
+            self._note_numbers(key, key, 0)
+        return key
+
+    def meet(self, stored: bytes) -> None:
+        """Take note of the numbers in a stored key, as decode() does."""
+        with suppress(ValueError):
+            self.decode(stored)
+
+    def name(self, stored: bytes) -> str:
+        """Name a stored key for a message."""
+        data = stored[len(self.prefix) :]
+        key: object = data
+        if self.key_type is not bytes:
+            with suppress(ValueError):
+                key = self._typed_from_bytes(data)
+        return f"the key {_shown(key)} in the namespace {self.prefix[:_SHOWN]!r}"
 
     def range(self, start: object, stop: object, prefix: object) -> Range:
         low = None if start is None else self.encode(start)
@@ -60,6 +89,24 @@ class KeyFormat:
         if self.is_packed:  # leave out ("a\0",), which is packed as the bytes of ("a",), ff and 00
             high = stem + b"\xff" if high is None else min(high, stem + b"\xff")
         return low, high, stem
+
+    def _note_numbers(self, key: object, elements: tuple[object, ...], outer: int) -> None:
+        """Warn if an int and a float have come at one position. `outer` is that of `elements`."""
+        position = outer << 24  # no key has so many elements
+        for element in elements:
+            position += 1
+            if isinstance(element, tuple):
+                self._note_numbers(key, element, position)
+            elif is_number(element):
+                first = self._first_numbers.get(position)
+                if first is None:
+                    self._first_numbers[position] = isinstance(element, float), key
+                elif first[0] != isinstance(element, float) and not self._has_warned:
+                    self._has_warned = True
+                    warn_user(
+                        f"the namespace {self.prefix[:_SHOWN]!r} has met {_shown(first[1])} and "
+                        f"{_shown(key)}; {SORTED_APART}"
+                    )
 
     def _typed_to_bytes(self, key: Any) -> bytes:
         if self.key_type is str and isinstance(key, str):

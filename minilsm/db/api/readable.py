@@ -8,17 +8,18 @@ from typing import Any, Final, TypeVar, overload
 
 from mypy_extensions import i64, mypyc_attr
 
-from minilsm.base.keys import prefix_end
+from minilsm.base.keys import narrowed
 from minilsm.base.public import publish
-from minilsm.base.sorting import sorted_positions
-from minilsm.base.waiting import pause
 from minilsm.db.api.cursors import ITEMS, KEYS, VALUES, Cursor, RangeIterator
+from minilsm.db.api.value_format import ValueFormat
 from minilsm.db.arguments import Data, Flag, as_bound, as_key
 from minilsm.db.read.count import count_by_summaries
+from minilsm.db.read.estimate import Estimate
 from minilsm.db.read.many import look_up_many
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.store import FORKED_SHARER, Lease, SnapshotState, Store
 from minilsm.db.read.view import View
+from minilsm.db.sorting import sorted_positions
 from minilsm.errors import StaleError
 from minilsm.table.lookup import Lookup
 
@@ -139,20 +140,47 @@ class Readable:
 
         After a load or a compaction this reads little. Otherwise it may have to read every key.
         """
-        count = 0
-        with self.keys(start, stop, prefix, fill_cache=False) as keys:
-            if keys._prefix is None and (total := count_by_summaries(keys._scan)) is not None:
-                return total
-            for _ in keys:
-                count += 1
-                if count & 0xFFF == 0:
-                    pause()
-        return count
+        return self._count(start, stop, prefix, None, False)
+
+    def approximate_count(
+        self, start: Data | None = None, stop: Data | None = None, prefix: Data | None = None
+    ) -> int:
+        """Return count() to within a fifth. In a large range, this reads only a sample."""
+        return self._count(start, stop, prefix, None, True)
 
     def cursor(self, *, fill_cache: Flag = True) -> Cursor:
         """Return a Cursor, which seeks and steps both ways. Later writes are not seen."""
         scan = self._scan(None, None, fill_cache)
         return Cursor(Lease(self, self._store, scan), scan)
+
+    def _count(
+        self,
+        start: Data | None,
+        stop: Data | None,
+        prefix: Data | None,
+        form: ValueFormat | None,
+        may_estimate: bool,
+    ) -> int:
+        """With a namespace's `form`, this leaves out what has expired."""
+        with self.keys(start, stop, prefix, fill_cache=False) as keys:
+            expires, scan = form is not None and form.expires, keys._scan
+            count: int | None = None
+            # A transaction numbers its writes in its own way, so only a scan can read its view.
+            if keys._prefix is None and scan.extent()[0].beneath is None:
+                if may_estimate:
+                    count = Estimate(scan, expires).live_keys()
+                elif not expires:
+                    count = count_by_summaries(scan)
+            if form is not None:
+                keys._in_namespace(form, False)
+            return keys._count_rest() if count is None else count
+
+    def _usage(self, start: bytes, stop: bytes | None) -> tuple[int, int]:
+        """For `minilsm ls`: about how many keys a range has, and its bytes with the memtable's."""
+        with self.keys(start, stop, fill_cache=False) as keys:
+            estimate = Estimate(keys._scan, False)
+            count = estimate.live_keys()
+            return keys._count_rest() if count is None else count, estimate.size()
 
     def _value(self, key: object, fill_cache: Flag, wants_value: bool = True) -> bytes | None:
         """Without `wants_value`, a result other than None only means that there is a value."""
@@ -213,9 +241,7 @@ class Readable:
     ) -> RangeIterator[Any]:
         low, high, stem = as_bound(start), as_bound(stop), as_bound(prefix)
         if stem is not None and self._store.order.bytewise:
-            end = prefix_end(stem)
-            low = stem if low is None else max(low, stem)
-            high = end if high is None else high if end is None else min(high, end)
+            low, high = narrowed(low, high, stem)
             stem = None
         scan = self._scan(low, high, fill_cache)
         origin = high if reverse else low

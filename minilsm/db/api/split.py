@@ -8,6 +8,7 @@ from typing import Final, TypeVar
 from mypy_extensions import i64
 
 from minilsm.db.api.readable import Readable
+from minilsm.db.api.value_format import ValueFormat
 from minilsm.db.read.view import View
 from minilsm.table.reader import Table
 
@@ -23,16 +24,23 @@ def split(view: View, parts: int) -> list[Range]:
     return ranges_between(_cuts(view, view.memtable.sequence, parts, b""))
 
 
-def cuts_at_keys(reader: Readable, parts: int, prefix: bytes) -> list[bytes]:
-    """Where to cut the keys that begin with `prefix`. Each cut is a key that `reader` has.
+def cuts_at_keys(reader: Readable, parts: int, form: ValueFormat) -> list[bytes]:
+    """Where to cut the keys of a namespace. Each cut is a key that `reader` has.
 
     _cuts() may return the shortened keys of a table's index, which a namespace could not decode.
     """
-    first = next(reader.keys(prefix=prefix), None)
+    prefix = form.keys.prefix
+    first = next(reader.keys(prefix=prefix)._in_namespace(form, False), None)
+    keys: list[bytes] = []
     # Use a single cursor. Otherwise a write could put the cuts out of order.
     with reader.cursor() as cursor:
         view, sequence, _, _ = cursor._scan.extent()
-        keys = [cursor.key() for it in _cuts(view, sequence, parts, prefix) if cursor.seek(it)]
+        for cut in _cuts(view, sequence, parts, prefix):
+            is_found = cursor.seek(cut)
+            while is_found and form.expires and form.hides(cursor.value()):
+                is_found = cursor.next() and cursor.key().startswith(prefix)
+            if is_found:
+                keys.append(cursor.key())
     return [key for key in dict.fromkeys(keys) if key.startswith(prefix) and key != first]
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import partial
 
+from minilsm.base.keys import narrowed
 from minilsm.base.public import publish
 from minilsm.cache import CacheStats
 from minilsm.db.read.store import Store
@@ -113,7 +114,17 @@ def _bytes_between(low: bytes | None, high: bytes | None, table: Table) -> int:
     return max(0, end - (0 if low is None else table.approximate_offset(low)))
 
 
-def approximate_size(start: bytes | None, stop: bytes | None, view: View) -> int:
+def approximate_size(
+    store: Store, start: bytes | None, stop: bytes | None, prefix: bytes | None
+) -> int:
+    if prefix:
+        if not store.order.bytewise:
+            raise ValueError("a comparator may scatter the keys of a prefix; give start and stop")
+        start, stop = narrowed(start, stop, prefix)
+    return store.with_view(partial(_size_of_range, start, stop))
+
+
+def _size_of_range(start: bytes | None, stop: bytes | None, view: View) -> int:
     tables, order, total = view.tables, view.version.order, 0
     for run in view.version.runs:
         for file in run.overlapping(start, stop):

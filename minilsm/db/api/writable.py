@@ -45,9 +45,7 @@ class Writable(Base):
         self.put(key, value)
 
     def __delitem__(self, key: Data) -> None:
-        writer = self._writable()
-        writer.in_turn(partial(self._delete_or_raise, key), is_exclusive=True)
-        writer.pay_debt()
+        self._writable().exclusively(partial(self._delete_or_raise, key))
 
     def sync(self) -> None:
         """Make all that this process has written through this object survive a power cut.

@@ -63,8 +63,7 @@ class WriteBatch:
         if kind is not None or batch is None:
             return
         if packed:
-            self._writer.in_turn(partial(self._write_with_load, packed, batch), True)
-            self._writer.pay_debt()
+            self._writer.exclusively(partial(self._write_with_load, packed, batch))
         else:
             check_memory_for(self._size)
             self._writer.write(b"", None, batch, self._sync)

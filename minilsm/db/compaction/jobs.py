@@ -51,7 +51,8 @@ class Flush(Job):
         if not may_compress or is_flushed_uncompressed(memtable, version, store.options):
             layout = store.options.layout(NONE)
         output, snapshots = Output(store.directory, layout), store.snapshot_sequences()
-        super().__init__(MergeJob([memtable.history()], output, snapshots, version.runs))
+        sources = [memtable.history()]
+        super().__init__(MergeJob(sources, output, snapshots, version.runs, store.expiring))
         self.memtable: Final = memtable
 
 
@@ -59,11 +60,10 @@ class Flush(Job):
 class RunningCompaction(Job):
     def __init__(self, tree: Tree, plan: Compaction, manual: ManualCompaction | None) -> None:
         inputs = _inputs_of(tree.store, plan, manual is not None)
-        below = [run for run in tree.versions.current.runs if run.level > plan.output_level]
+        lower = [run for run in tree.versions.current.runs if run.level > plan.output_level]
+        below = lower if plan.output_level else None
         output, snapshots = _output_of(tree, plan), tree.store.snapshot_sequences()
-        super().__init__(
-            MergeJob([*inputs], output, snapshots, below if plan.output_level else None)
-        )
+        super().__init__(MergeJob([*inputs], output, snapshots, below, tree.store.expiring))
         self.plan: Final = plan
         self.manual: Final = manual  # the call of compact() that asked for this compaction
         self._inputs: Final = inputs

@@ -6,6 +6,10 @@ the same key, no reader needs the older one. Therefore:
 
 - only the newest entry of a key in each stripe is kept;
 - a deletion in the oldest stripe is dropped too, if no table below may hold its key.
+
+A put that has expired (base/expiry.py) becomes a deletion with the same sequence number, so it goes
+on hiding the older entries of its key. That holds in every stripe: a snapshot does not stop the
+clock, so its reads of the namespace already skip the entry.
 """
 
 from __future__ import annotations
@@ -18,7 +22,8 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from minilsm import fs
-from minilsm.base.keys import DELETE, Order
+from minilsm.base.expiry import ExpiringPrefixes, deadline_of, now
+from minilsm.base.keys import DELETE, PUT, Order, make_tag
 from minilsm.base.waiting import pause
 from minilsm.db.filenames import Directory
 from minilsm.db.memtable import ENTRY_OVERHEAD
@@ -32,6 +37,7 @@ from minilsm.table.cursor import Source
 
 _MOST_CONCURRENT_SYNCS: Final = 4
 _BYTES_PER_PAUSE: Final = 1 << 18
+_COST_OF_WRITING: Final = 4  # a value that is only read uses this many times less of the budget
 UNLIMITED: Final = 1 << 58
 # A large table is synced in parts as it is written. Otherwise the sync of a MANIFEST edit might
 # wait for the whole table, because a file system may write out other files in the same sync.
@@ -206,11 +212,12 @@ class MergeJob:
         output: Output,
         snapshots: list[int],
         below: list[SortedRun] | None,
+        expiring: ExpiringPrefixes | None = None,
     ) -> None:
         """`snapshots` holds the sequence numbers of the open snapshots, in ascending order.
 
         `below` must hold every table that is older than `sources`. If `below` is None, the job
-        keeps all deletions.
+        keeps all deletions. Without `expiring`, it keeps all expired entries.
         """
         self.output: Final = output
         self.needs_table = False  # the job cannot go on until open_table() is called
@@ -220,6 +227,7 @@ class MergeJob:
         self._merge: Final = Merge(sources, output.order)
         self._snapshots: Final = snapshots
         self._below: Final = below
+        self._expiring: Final = expiring
         self._head: Source | None = None
         # The key and stripe of the last entry seen.
         self._key: bytes | None = None
@@ -259,7 +267,12 @@ class MergeJob:
         return budget
 
     def _merge_some(self, budget: i64) -> i64:
-        output = self.output
+        # The prefixes and the clock are read anew for each part. So once compact() is called, even
+        # a job that began earlier drops all that has expired.
+        output, expiring = self.output, self._expiring
+        if expiring is not None and not expiring.prefixes:
+            expiring = None
+        time = 0 if expiring is None else now()
         head = self._merge.seek(None) if self._head is None else self._head
         while head is not None and budget > 0:
             key, tag = head.key, head.tag
@@ -270,11 +283,19 @@ class MergeJob:
             if comparison > 0:
                 output.start_key(key)
             if comparison > 0 or stripe != self._stripe:
+                if expiring is not None and tag & 0xFF == PUT and expiring.covers(key):
+                    value = head.value()
+                    if deadline_of(value) <= time:
+                        tag = make_tag(tag >> 8, DELETE)
+                        budget -= len(value) // _COST_OF_WRITING
                 if tag & 0xFF != DELETE or stripe > 0 or self._may_be_below(key):
                     if not output.has_table():  # the job will come back to this entry
                         self.needs_table = True
                         break
-                    budget -= output.add_from(head)
+                    if tag & 0xFF == DELETE:
+                        output.add(key, tag, b"")
+                    else:
+                        budget -= output.add_from(head)
             budget -= len(key) + ENTRY_OVERHEAD
             self._key = key
             self._stripe = stripe

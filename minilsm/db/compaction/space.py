@@ -1,4 +1,5 @@
-"""Compacting to reclaim the space of *dead* entries: deletions, and what newer entries hide.
+"""Compacting to reclaim the space of *dead* entries: deletions, what they and newer puts hide, and
+what has expired.
 
 A deletion is tiny and what it hides may be large, so the sizes of the levels do not tell how much
 is dead. A *survey* (survey.py) estimates the dead bytes by sampling. While the tables are over
@@ -10,6 +11,10 @@ so a program that opens the database briefly surveys no more often than one that
 
 An entry that a snapshot can see counts as live. If the tables would be too large without such
 entries, the next survey is also due when one of the snapshots ends.
+
+Only an opening that has a namespace with a ttl can tell which entries have expired. So that opening
+does not trust the surveys of others. Its next survey is also due at the time when enough of its
+samples will have expired, and after it is told of a new namespace.
 """
 
 from __future__ import annotations
@@ -17,6 +22,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from typing import Final, final
 
+from minilsm.base.expiry import NEVER, now
 from minilsm.base.keys import DELETE, MAX_SEQUENCE
 from minilsm.db.compaction.picker import MOST_CANDIDATES, Picker
 from minilsm.db.compaction.plan import Compaction
@@ -48,10 +54,14 @@ class DeadSpace:
         self._messages: Final = tree.messages
         self._survey: Survey | None = None
         self._awaited_log = -1  # the log number of a memtable that should be flushed early
+        # By this opening's last survey, the next is due at this sequence number, size or time.
+        self._own_due = (0, 0)
+        self._due_time = NEVER
         # The snapshots that kept the last survey from freeing enough. While all of them are open,
-        # the next survey is due at this sequence number or size, and not at those in the MANIFEST.
+        # `_own_due` holds instead of what is in the MANIFEST.
         self._pinning: set[int] = set()
-        self._due_while_pinned = (0, 0)
+        # How many expiring prefixes the last survey knew of, and the size of the tables then.
+        self._surveyed = (0, -1)
         self._live_bytes = 0  # as of this opening's last survey
 
     def live_bytes(self, total: int) -> int:
@@ -66,11 +76,16 @@ class DeadSpace:
         total = sum(view.version.sizes)
         due_sequence, due_size = note.survey_sequence, note.survey_size
         if self._pinning and self._pinning.issubset(self._store.snapshot_sequences()):
-            due_sequence, due_size = self._due_while_pinned
+            due_sequence, due_size = self._own_due
         if sequence < due_sequence and total <= due_size:
-            return False
+            if not self._is_due_for_expiry(sequence, total, is_idle):
+                return False
         is_negligible = total < min(_NEGLIGIBLE, self._store.options.write_buffer_size)
         return not is_negligible and not self.wants_flush()
+
+    def may_have_expired_entries(self) -> bool:
+        """Whether an idle step should survey, even if nothing was written since the last one."""
+        return bool(self._store.expiring.prefixes) and self.needs_survey(True)
 
     def wants_flush(self) -> bool:
         """Whether the memtable hides enough dead bytes to be worth flushing early."""
@@ -87,7 +102,7 @@ class DeadSpace:
             count = _SAMPLES_PER_BUFFER * sum(picker.version.sizes) // buffer
             count = min(max(count, _FEWEST_SAMPLES), _MOST_SAMPLES)
             survey = self._survey = Survey(
-                picker.version, self._store.tables, count, self._messages
+                picker.version, self._store.tables, self._store.expiring, count, self._messages
             )
         if not survey.step(_SAMPLES_PER_STEP):
             return None
@@ -103,6 +118,15 @@ class DeadSpace:
         if is_in_place and output_size >= plan.size():
             self._set_next_survey(MAX_SEQUENCE, sum(self._versions.current.sizes))
 
+    def _is_due_for_expiry(self, sequence: int, total: int, is_idle: bool) -> bool:
+        prefix_count = len(self._store.expiring.prefixes)
+        if prefix_count == 0:
+            return False
+        # A busy program that keeps opening new namespaces surveys at most once for each flush.
+        if prefix_count != self._surveyed[0] and (is_idle or total != self._surveyed[1]):
+            return True
+        return sequence >= self._own_due[0] or total > self._own_due[1] or now() >= self._due_time
+
     def _conclude(self, survey: Survey, picker: Picker, is_idle: bool) -> Compaction | None:
         snapshots = self._store.snapshot_sequences()
         sequence = int(survey.version.last_sequence)
@@ -115,19 +139,34 @@ class DeadSpace:
         droppable = [it for it in dead if it not in pinned]
         freeable = droppable + [it for it in dead_after_flush if it not in pinned]
         self._live_bytes = int((len(survey.samples) - len(dead)) * survey.weight)
-        self._pinning = set()
+        self._pinning, self._due_time = set(), NEVER
+        self._surveyed = survey.prefix_count, sum(survey.version.sizes)
         self._set_next_survey(0, 0)
         if len(freeable) > len(droppable) and self._is_too_much(survey, freeable):
             self._awaited_log = self._store.view.memtable.log_number
             return None
         if self._is_too_much(survey, droppable) and (plan := _best_plan(droppable, picker)):
             return plan
-        due = _next_survey(survey, [it for it in survey.samples if it not in freeable], sequence)
+        self._due_time, dead_by_then = self._when_expiry_is_too_much(survey, freeable)
+        due = _next_survey(
+            survey, [it for it in survey.samples if it not in dead_by_then], sequence
+        )
         if pinned and self._is_too_much(survey, dead + dead_after_flush):
-            self._pinning, self._due_while_pinned = set(snapshots), due
+            self._pinning, self._own_due = set(snapshots), due
         else:
             self._set_next_survey(*due)
         return None
+
+    def _when_expiry_is_too_much(
+        self, survey: Survey, dead: list[Sample]
+    ) -> tuple[int, list[Sample]]:
+        """Return when expiry alone will call for a compaction, and what is dead just before."""
+        expiring = [it for it in survey.samples if it.deadline < NEVER and it not in dead]
+        for sample in sorted(expiring, key=lambda it: it.deadline):
+            if self._is_too_much(survey, [*dead, sample]):
+                return sample.deadline, dead
+            dead = [*dead, sample]
+        return NEVER, dead
 
     def _hidden_by_memtable(self, survey: Survey) -> list[Sample]:
         """Return the samples that only the memtable hides, if flushing would save space."""
@@ -151,7 +190,7 @@ class DeadSpace:
         return total > _ALLOWED * live + self._slack(live)
 
     def _set_next_survey(self, sequence: int, size: int) -> None:
-        note = self._versions.note
+        self._own_due, note = (sequence, size), self._versions.note
         self._versions.change_note(note._replace(survey_sequence=sequence, survey_size=size))
 
 

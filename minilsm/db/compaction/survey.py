@@ -1,8 +1,8 @@
 """Estimating how many of the tables' bytes are dead, from a sample of those bytes.
 
 A survey looks at evenly spread bytes. For each byte, the survey finds the entry that holds the
-byte, and whether a newer entry hides that one. Every sample therefore stands for the same number of
-bytes, so a few huge dead values are found as surely as many small ones.
+byte, and whether that entry has expired or a newer one hides it. Every sample therefore stands for
+the same number of bytes, so a few huge dead values are found as surely as many small ones.
 """
 
 from __future__ import annotations
@@ -10,38 +10,38 @@ from __future__ import annotations
 import errno
 from collections.abc import Callable
 from functools import partial
-from typing import Final, final
+from typing import Final, TypeVar, final
 
 from mypy_extensions import i64
 
 from minilsm.base.coding import hash32
-from minilsm.base.keys import DELETE, TAG_SIZE, read_tag, user_key
+from minilsm.base.expiry import NEVER, ExpiringPrefixes, deadline_of, now
+from minilsm.base.keys import DELETE, PUT
 from minilsm.db.tree.messages import Messages
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
-from minilsm.table.block import BlockCursor
-from minilsm.table.large_value import peek_key
+from minilsm.table.cursor import BYPASS_CACHE, TableCursor
+from minilsm.table.entries import Entry, entries_in
 from minilsm.table.reader import Table
-from minilsm.table.sizes import LARGE_BLOCK
-from minilsm.table.summary import NOT_LONE
 
-# A key, its tag, and about how many bytes of the file the entry takes.
-Entry = tuple[bytes, i64, i64]
+_T = TypeVar("_T")
 
 
 @final
 class Sample:
-    def __init__(self, level: int, entry: Entry) -> None:
+    def __init__(self, level: int, entry: Entry, deadline: i64) -> None:
         self.level: Final = level
         self.key: Final = entry[0]
         self.tag: Final = entry[1]
         self.size: Final[i64] = max(entry[2], 1)
         # For a dead entry: the number of the table with the newer entry that hides it, and that
-        # entry's sequence number. A deletion that nothing hides counts as hidden by itself.
+        # entry's sequence number. A deletion that nothing hides counts as hidden by itself. So does
+        # an expired entry, and since the sequence number 0, because no snapshot keeps it.
         self.hidden_by: int | None = None
         self.dead_since: i64 = 0
+        self.deadline: Final = deadline
 
     def mark_dead(self, hidden_by: int | None, since: i64) -> None:
         """`hidden_by` is None if the newer entry is in the memtable."""
@@ -52,12 +52,19 @@ class Sample:
 @final
 class Survey:
     def __init__(
-        self, version: Version, tables: TableCache, count: int, messages: Messages
+        self,
+        version: Version,
+        tables: TableCache,
+        expiring: ExpiringPrefixes,
+        count: int,
+        messages: Messages,
     ) -> None:
         total = sum(version.sizes)
         self.version: Final = version
         self.samples: Final[list[Sample]] = []  # without those that could not be read
         self.weight: Final = total / count  # the bytes that each sample stands for
+        self.prefix_count: Final = len(expiring.prefixes)  # it may miss any that are added later
+        self._expiring: Final = expiring
         self._messages: Final = messages
         self._tables: Final = tables
         # The number of the last sample's table, and the fraction of that table at which the
@@ -87,11 +94,20 @@ class Survey:
                 self.samples.append(self.samples[-1])
                 continue
             for entry in self._read_if_possible(file, partial(self._entry_at, file, fraction)):
-                sample = Sample(self.version.runs[number].level, entry)
-                if not self._is_hidden(sample, number) and sample.tag & 0xFF == DELETE:
+                sample = Sample(self.version.runs[number].level, entry, self._deadline(file, entry))
+                if sample.deadline < NEVER and sample.deadline <= now():
+                    sample.mark_dead(file.number, 0)
+                elif not self._is_hidden(sample, number) and sample.tag & 0xFF == DELETE:
                     sample.mark_dead(file.number, sample.tag >> 8)
                 self.samples.append(sample)
         return not self._places
+
+    def _deadline(self, file: FileMeta, entry: Entry) -> i64:
+        key, tag, _ = entry
+        if tag & 0xFF == PUT and self._expiring.covers(key):
+            for value in self._read_if_possible(file, partial(_value_of, key, tag)):
+                return deadline_of(value)
+        return NEVER
 
     def _is_hidden(self, sample: Sample, run_number: int) -> bool:
         """Look for the next newer entry of the sample's key, and note that entry in the sample."""
@@ -107,9 +123,7 @@ class Survey:
                         return True
         return False
 
-    def _read_if_possible(
-        self, file: FileMeta, read: Callable[[Table], list[Entry]]
-    ) -> list[Entry]:
+    def _read_if_possible(self, file: FileMeta, read: Callable[[Table], list[_T]]) -> list[_T]:
         """Return [] if the table cannot be read. A call that needs the data will raise."""
         try:
             return [] if file.fault is not None else self._tables.with_table(file, read)
@@ -138,7 +152,7 @@ class Survey:
             else:
                 high = middle - 1
         end = index.offset(low)
-        entries = _entries_in(table, low)
+        entries = entries_in(table, low)
         for entry in entries:
             end += entry[2]
             if end > place:
@@ -152,27 +166,15 @@ def _entries_of(key: bytes, table: Table) -> list[Entry]:
     number = table.block_for(key, hash32(key))
     if number == table.index.count:
         return []
-    return [it for it in _entries_in(table, number) if table.order.equal(it[0], key)]
+    return [it for it in entries_in(table, number) if table.order.equal(it[0], key)]
 
 
-def _entries_in(table: Table, number: i64) -> list[Entry]:
-    """Return the entries of block `number`. A damaged key can only skew the estimate."""
-    handle, summary = table.handle(number), table.summary()
-    if summary is not None and (lone_tag := summary.lone_tag(number)) != NOT_LONE:
-        return [(table.index.key(number), lone_tag, handle.size)]
-    if summary is None and handle.size >= LARGE_BLOCK and table.order.bytewise:
-        if (only := peek_key(table.read, handle.offset, handle.size)) is not None:
-            return [(user_key(only), read_tag(only, len(only) - TAG_SIZE), handle.size)]
-    block = table.load_block(handle, table.read, False, False)
-    cursor = BlockCursor(table.order)
-    cursor.load(block if isinstance(block, bytes) else block.rest)
-    entries: list[Entry] = []
-    total: i64 = 0
-    valid = cursor.seek(None)
-    while valid:
-        size: i64 = len(cursor.key) + TAG_SIZE + len(cursor.value())
-        entries.append((cursor.key, cursor.tag, size))
-        total += size
-        valid = cursor.next()
-    share = int(handle.size) / max(int(total), 1)
-    return [(key, tag, round(int(size) * share)) for key, tag, size in entries]
+def _value_of(key: bytes, tag: i64, table: Table) -> list[bytes]:
+    """This is no lookup, since that would count as a user's read, and show in the statistics."""
+    cursor = TableCursor(table, BYPASS_CACHE)
+    is_valid = cursor.seek_block(table.find(key))
+    while is_valid and table.order.compare(cursor.key, key) <= 0:
+        if cursor.tag == tag and cursor.key == key:
+            return [cursor.value()]
+        is_valid = cursor.next()
+    return []

@@ -29,7 +29,10 @@ _ENTRIES_PER_LOOKUP: Final = 3  # a scan passes about this many in the time of o
 
 
 def count_by_summaries(scan: Scan) -> int | None:
-    """Return how many keys `scan` would yield, or None if no summary helps. It does not move."""
+    """Return how many keys `scan` would yield, or None if no summary helps.
+
+    The scan does not move. It must not be a transaction's.
+    """
     count = _Count(scan)
     return count.total() if count.choose_tables() else None
 
@@ -50,8 +53,6 @@ class _Count:
 
     def choose_tables(self) -> bool:
         """Return whether the summaries save more than the lookups of the other entries cost."""
-        if self._view.beneath is not None:  # a transaction numbers its writes in its own way
-            return False
         by_key = self._order.sort_key()
         overlapping = 0  # the bytes of the tables whose keys need lookups
         for run in sorted(self._view.version.runs, key=_size, reverse=True):

@@ -8,6 +8,7 @@ from typing import Final, TypeVar, final
 
 from mypy_extensions import i64, mypyc_attr
 
+from minilsm.base.expiry import ExpiringPrefixes
 from minilsm.base.keys import Order
 from minilsm.base.mutex import Mutex
 from minilsm.base.waiting import new_gate
@@ -87,6 +88,8 @@ class Store:
         self.options: Final = options
         self.order: Final[Order] = options.order
         self.view = view
+        # Of the namespaces that were opened with a ttl. Nothing on the disk records them.
+        self.expiring: Final = ExpiringPrefixes()
         self.state = OPEN
         self._state_gate = new_gate()  # held while `state` changes, so that it never goes back
         # `follower is not None` is this class's test for a shared database. The follower keeps

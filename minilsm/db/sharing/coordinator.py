@@ -159,13 +159,13 @@ class SharedCoordinator(Coordinator):
     def take_bytes_by_others(self) -> i64:
         return self._follower.take_bytes_followed()
 
-    def begin_idle_step(self, has_job: bool) -> bool:
+    def begin_idle_step(self, has_job: bool, is_survey_due: bool) -> bool:
         self.note_merging(has_job)
         state, obsolete = self._side_file.state(), self.tree.obsolete
         has_files = (
             self._garbage.is_waiting or obsolete.needs_listing or obsolete.has_released_tables()
         )
-        has_work = has_job or self._store.view.version.seek_victim is not None
+        has_work = has_job or is_survey_due or self._store.view.version.seek_victim is not None
         if state == self._state_without_work and not (
             has_files or has_work or self._side_file.is_busy()
         ):

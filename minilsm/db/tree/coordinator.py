@@ -108,7 +108,7 @@ class Coordinator:
         """How many bytes the others have logged since the last call. This needs no mutex."""
         return 0
 
-    def begin_idle_step(self, has_job: bool) -> bool:
+    def begin_idle_step(self, has_job: bool, is_survey_due: bool) -> bool:
         """Whether the helper thread should look for work. False if nothing has changed."""
         return True
 

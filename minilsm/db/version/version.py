@@ -184,7 +184,8 @@ class Version:
             if lookup.trace is not None:
                 lookup.trace.ask("table", run.level, file.number)
             unordered = run.level == 0 and file.number < self.unordered_below
-            lookup.may_use_row_cache = lookup.max_tag >> 8 >= self.last_sequence and not unordered
+            is_current = lookup.max_tag >> 8 >= self.last_sequence
+            lookup.may_use_row_cache = is_current and not (unordered or lookup.wants_tag)
             try:
                 found = tables.get(file, lookup)
             except Error:

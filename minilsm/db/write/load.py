@@ -26,13 +26,13 @@ from mypy_extensions import i64
 
 from minilsm import fs
 from minilsm.base.keys import MAX_SEQUENCE
-from minilsm.base.sorting import is_ascending
 from minilsm.base.waiting import pause
 from minilsm.db.arguments import check_memory_for
 from minilsm.db.compaction.merge_job import MergeJob, Output
 from minilsm.db.log.batch import Batch, check_sequence
 from minilsm.db.memtable import MemTable
 from minilsm.db.read.merge import RunCursor
+from minilsm.db.sorting import is_ascending
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.version import SortedRun
 from minilsm.db.write.turns import may_write_in_own_turn

@@ -241,6 +241,12 @@ class Writer:
         """
         return self._in_turn(action, is_exclusive, self._waiter.new_wait())
 
+    def exclusively(self, action: Callable[[], _T]) -> _T:
+        """Call `action` in an exclusive turn, and afterwards do the merging that its writes owe."""
+        result = self.in_turn(action, True)
+        self.pay_debt()
+        return result
+
     def _in_turn(self, action: Callable[[], _T], is_exclusive: bool, wait: Wait) -> _T:
         turn = Turn(self.turns, is_exclusive)
         try:
@@ -485,7 +491,9 @@ class Writer:
         self.tree.watch_log()
         if _is_short_of_descriptors() and not has_job:  # other databases' helpers are at work
             return Need.NOTHING
-        if not coordinator.begin_idle_step(has_job):
+        if not coordinator.begin_idle_step(
+            has_job, self.scheduler.space.may_have_expired_entries()
+        ):
             return Need.NOTHING
         if coordinator.is_shared and not has_job:  # other processes may have left garbage
             self._with_write_lock(partial(self.tree.remove_obsolete_files, False), ticket)

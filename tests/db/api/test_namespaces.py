@@ -241,3 +241,15 @@ def test_a_zarr_group_behaves_as_on_a_dict(db):
         return list(again), again["d"][:].tolist(), dict(again.attrs), dict(store)
 
     assert use(db.namespace("n/", key_type=str)) == use({})
+
+
+def test_an_error_from_the_codec_names_the_key(db):
+    db.namespace("jobs/", key_type=int)[4815] = b"{oops"
+    jobs = db.namespace("jobs/", json, key_type=int)
+    reads = [jobs.get, jobs.pop, jobs.setdefault, lambda it: jobs.get_many([it])]
+    reads += [lambda _: jobs.popitem(), lambda _: list(jobs.values()), lambda _: list(jobs.items())]
+    for read in reads:
+        with pytest.raises(json.JSONDecodeError, match="the key 4815 in the namespace b'jobs/'"):
+            read(4815)
+    with pytest.raises(TypeError, match="encode the value of the key 16 "):
+        jobs.update({15: "fine", 16: object()})

@@ -8,6 +8,7 @@ import pytest
 
 import minilsm
 from minilsm import DB
+from minilsm.base.expiry import ExpiringPrefixes
 from minilsm.db.compaction.survey import Survey
 from minilsm.db.version.manifest import read_manifest
 
@@ -105,7 +106,9 @@ def test_a_survey_samples_all_parts_of_a_large_table(path, no_helper):
             db.update((key(i), bytes(100)) for i in range(count))
             db.flush()
         view = engine.view(db)
-        survey = Survey(view.version, view.tables, 64, engine.writer(db).tree.messages)
+        survey = Survey(
+            view.version, view.tables, ExpiringPrefixes(), 64, engine.writer(db).tree.messages
+        )
         assert survey.step(64)
     assert 14 <= sum(it.hidden_by is not None for it in survey.samples) <= 18
 
@@ -141,7 +144,9 @@ def test_a_survey_does_not_read_another_programs_large_values(
     sizes = count_reads(monkeypatch)
     with DB.open(path) as db:
         view = engine.view(db)
-        survey = Survey(view.version, view.tables, 64, engine.writer(db).tree.messages)
+        survey = Survey(
+            view.version, view.tables, ExpiringPrefixes(), 64, engine.writer(db).tree.messages
+        )
         assert survey.step(64)
     assert {it.key for it in survey.samples} == set(map(key, range(10)))
     assert sum(sizes) < 50_000

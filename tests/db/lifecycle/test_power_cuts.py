@@ -14,7 +14,7 @@ from minilsm.fs.files import sync_descriptor
 
 from support.disk import TAILS, write_image
 from support.stores import STRIDE, contents, key
-from support.workload import OPTIONS, SharedWorkload, Workload
+from support.workload import OPTIONS, ExpiringWorkload, SharedWorkload, Workload
 
 pytestmark = pytest.mark.sweep
 
@@ -45,7 +45,8 @@ def sweep(disk, tmp_path, tails, seed=0, watch=lambda: True, kind=Workload, step
             return
         for tail in tails if watch() else ():
             found, has_cut_log = recover(disk.image(tail, rng))
-            assert found in workload.states[workload.durable :], (points, name, tail)
+            allowed = map(workload.visible, workload.states[workload.durable :])
+            assert workload.visible(found) in allowed, (points, name, tail)
             cut_logs += has_cut_log
 
     disk.before = cut
@@ -87,6 +88,16 @@ def test_so_does_a_cut_in_a_database_that_reaches_the_deepest_level(disk, tmp_pa
     caplog.set_level("INFO", "minilsm")
     sweep(disk, tmp_path, ["torn"], watch=in_strides(0), steps=Workload.merging_steps)
     assert "to level 6" in caplog.text and "at level 6" in caplog.text
+
+
+def test_so_does_a_cut_while_entries_expire(disk, tmp_path, clock, monkeypatch):
+    monkeypatch.setattr(ExpiringWorkload, "clock", clock)
+    steps = Workload.logged_steps
+    sweep(disk, tmp_path, ["torn"], watch=in_strides(0), kind=ExpiringWorkload, steps=steps)
+    unswept = ExpiringWorkload(tmp_path / "unswept")
+    for step in steps(unswept):
+        step()
+    assert len(contents(unswept.path)) < len(unswept.states[-1])  # so entries were dropped
 
 
 def test_the_workload_covers_every_stage(disk, caplog):

@@ -18,10 +18,17 @@ from support.windows import not_on_windows
 
 @pytest.mark.sweep
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="each victim is a forked child")
-@pytest.mark.parametrize("company", ["a writer", "a reader", "nobody"])
-def test_a_kill_before_each_step(tmp_path, company):
-    stride = STRIDE * (1 if company == "a writer" else 4)
-    result = python("-m", "support.kill_sweep", tmp_path, company, stride, text=True)
+@pytest.mark.parametrize(
+    ("company", "history", "stride"),
+    [
+        ("a writer", "ordinary", STRIDE),
+        ("a reader", "ordinary", 4 * STRIDE),
+        ("nobody", "ordinary", 4 * STRIDE),
+        ("a writer", "expiring", 4 * STRIDE),
+    ],
+)
+def test_a_kill_before_each_step(tmp_path, company, history, stride):
+    result = python("-m", "support.kill_sweep", tmp_path, company, stride, history, text=True)
     assert result.returncode == 0, result.stderr
     steps = json.loads(result.stdout)
     print(sum(steps.values()), "kills")

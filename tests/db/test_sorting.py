@@ -3,7 +3,7 @@ import random
 import pytest
 
 from minilsm.base.keys import Order
-from minilsm.base.sorting import sorted_positions
+from minilsm.db.sorting import sorted_positions
 
 SHAPES = {
     "random": lambda rng: rng.randbytes(rng.randrange(12)),

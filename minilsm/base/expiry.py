@@ -1,0 +1,105 @@
+"""Values that expire. Such a value is stored behind a header that gives its *deadline*:
+
+    <minilsm-expires 1767225600.250>the value
+
+The deadline is a time of the wall clock, in seconds since 1970, and always has this many digits.
+The header is text so that it stays readable, and stays whole, in every tool that shows or exports
+the value. A value without a header never expires.
+
+In the code, times and durations are whole milliseconds.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import Final, final
+
+from librt.strings import BytesWriter
+from mypy_extensions import i64, u8
+
+NEVER: Final = 9_999_999_999_999  # in the year 2286
+HEADER_SIZE: Final = 32
+
+_MARKER: Final = b"<minilsm-expires "
+_FIRST_DIGIT: Final = 17
+_POINT: Final = 27
+_LAST_DIGIT: Final = 30
+_ZERO: Final = 0x30
+_NO_HEADER: Final = -1
+
+
+def now() -> i64:
+    return min(max(int(time.time() * 1000), 0), NEVER - 1)
+
+
+def with_deadline(value: bytes, deadline: i64) -> bytes:
+    """Return the stored form of `value`. A deadline of NEVER or later is left out if it can be."""
+    if deadline >= NEVER:
+        if not has_header(value):
+            return value
+        deadline = NEVER
+    header = BytesWriter()
+    header.write(b"<minilsm-expires 0000000000.000>")
+    place: i64 = _LAST_DIGIT
+    while deadline > 0:
+        if place != _POINT:
+            header[place] = u8(_ZERO + deadline % 10)
+            deadline //= 10
+        place -= 1
+    return header.getvalue() + value
+
+
+def has_header(stored: bytes) -> bool:
+    return _read_header(stored) != _NO_HEADER
+
+
+def deadline_of(stored: bytes) -> i64:
+    deadline = _read_header(stored)
+    return NEVER if deadline == _NO_HEADER else deadline
+
+
+def is_expired(stored: bytes) -> bool:
+    deadline = deadline_of(stored)
+    return deadline < NEVER and deadline <= now()
+
+
+def without_header(stored: bytes) -> bytes:
+    return stored[HEADER_SIZE:] if has_header(stored) else stored
+
+
+def _read_header(stored: bytes) -> i64:
+    if len(stored) < HEADER_SIZE or not stored.startswith(_MARKER):
+        return _NO_HEADER
+    if stored[_POINT] != ord(".") or stored[_LAST_DIGIT + 1] != ord(">"):
+        return _NO_HEADER
+    deadline: i64 = 0
+    for place in range(i64(_FIRST_DIGIT), _LAST_DIGIT + 1):
+        if place != _POINT:
+            digit: i64 = stored[place] - _ZERO
+            if not 0 <= digit <= 9:
+                return _NO_HEADER
+            deadline = 10 * deadline + digit
+    return deadline
+
+
+@final
+class ExpiringPrefixes:
+    """The prefixes under which a compaction may drop what has expired.
+
+    Prefixes are only ever added, and any thread may add one or ask without a lock.
+    """
+
+    def __init__(self) -> None:
+        self.prefixes: Final[set[bytes]] = set()
+        self._lengths: Final[list[int]] = []  # of the prefixes
+
+    def add(self, prefix: bytes) -> None:
+        if len(prefix) not in self._lengths:
+            self._lengths.append(len(prefix))
+        self.prefixes.add(prefix)
+
+    def covers(self, key: bytes) -> bool:
+        for length in self._lengths:
+            if key[:length] in self.prefixes:
+                return True
+        return False

@@ -1,0 +1,105 @@
+"""The values of a namespace: turning a user's value into the stored one, and back.
+
+A value passes through the codec. If the namespace has a ttl, it also gets a header with its
+deadline (base/expiry.py).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Final, final
+
+from mypy_extensions import i64
+
+from minilsm.base import expiry
+from minilsm.db.api.key_types import KeyFormat
+from minilsm.db.arguments import as_value
+
+_NO_TTL: Final = 0
+
+
+@final
+class ValueFormat:
+    def __init__(
+        self,
+        keys: KeyFormat,
+        dumps: Callable[[Any], Any] | None,
+        loads: Callable[[bytes], Any] | None,
+        ttl: object,
+    ) -> None:
+        """`dumps` and `loads` are None if there is no codec."""
+        self.keys: Final = keys
+        self.has_codec: Final = dumps is not None
+        self.expires: Final = ttl is not None
+        self._dumps: Final = dumps
+        self._loads: Final = loads
+        self._given_ttl: Final = ttl
+        self._ttl: Final[i64] = _NO_TTL if ttl is None else _milliseconds(ttl)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ValueFormat, (self.keys, self._dumps, self._loads, self._given_ttl)
+
+    def encode(self, key: bytes, value: object, ttl: object) -> bytes:
+        """`key` is the stored key. A `ttl` of None stands for the namespace's own."""
+        dumps = self._dumps
+        if dumps is not None:
+            try:
+                value = dumps(value)
+            except Exception as error:
+                error.add_note(f"The codec could not encode the value of {self.keys.name(key)}.")
+                raise
+        if ttl is None and not self.expires:
+            return as_value(value)
+        self.require_expiry("put(ttl=)")
+        lifetime = self._ttl if ttl is None else _milliseconds(ttl)
+        return as_value(expiry.with_deadline(as_value(value), expiry.now() + lifetime))
+
+    def decode(self, key: bytes, stored: bytes) -> Any:
+        data = expiry.without_header(stored) if self.expires else stored
+        loads = self._loads
+        if loads is None:
+            return data
+        try:
+            return loads(data)
+        except Exception as error:
+            error.add_note(f"The codec could not decode the value of {self.keys.name(key)}.")
+            if not self.expires and expiry.has_header(stored):
+                error.add_note("That value expires. To read it, open the namespace with a ttl.")
+            raise
+
+    def found(self, key: bytes, stored: bytes | None, default: object) -> Any:
+        """Return what a get returns, after its lookup has found `stored`."""
+        return default if stored is None or self.hides(stored) else self.decode(key, stored)
+
+    def hides(self, stored: bytes) -> bool:
+        """Whether reads must act as if the entry with this value were not there."""
+        return self.expires and expiry.is_expired(stored)
+
+    def require_expiry(self, feature: str) -> None:
+        if not self.expires:
+            raise ValueError(
+                f"{feature} needs a namespace that is opened with a ttl, by its readers too; with "
+                "ttl=math.inf, only the entries that are given a ttl of their own expire"
+            )
+
+
+def _milliseconds(ttl: Any) -> i64:
+    """Check a ttl, and round it up."""
+    if type(ttl) is not int and type(ttl) is not float:
+        ttl = _seconds(ttl)
+    if not ttl > 0:  # which is also true of NaN
+        raise ValueError(f"ttl must be more than 0 seconds, or math.inf for never, not {ttl}")
+    milliseconds: int = math.ceil(min(ttl * 1000, expiry.NEVER))
+    return milliseconds
+
+
+def _seconds(ttl: object) -> float:
+    import datetime
+    import numbers
+
+    if isinstance(ttl, datetime.timedelta):
+        return ttl.total_seconds()
+    if isinstance(ttl, numbers.Real) and not isinstance(ttl, bool):
+        return float(ttl)
+    raise TypeError(f"ttl must be a number of seconds or a timedelta, not {type(ttl).__name__}")

@@ -1,0 +1,199 @@
+import copy
+import json
+import math
+import os
+import pickle
+import random
+from datetime import timedelta
+from fractions import Fraction
+
+import pytest
+
+import minilsm
+from minilsm import DB
+
+from support.stores import contents, disk_usage, eventually, expiring, key
+
+SMALL = {"write_buffer_size": 16_000, "max_file_size": 8000, "block_size": 512}
+
+
+def test_an_entry_lasts_until_its_deadline_and_no_longer(db, clock):
+    sessions = db.namespace("s/", json, key_type=str, ttl=60)
+    sessions["ada"] = {"admin": True}
+    assert db["s/ada"] == b'<minilsm-expires 0001000060.000>{"admin": true}'
+    clock.now += 59.999
+    assert (sessions["ada"], sessions.time_left("ada")) == ({"admin": True}, 0.001)
+    clock.now = 1_000_060
+    assert (bool(sessions), len(sessions), sessions.approximate_count()) == (False, 0, 0)
+    assert "ada" not in sessions.keys() and {"admin": True} not in sessions.values()
+    assert ("ada", {"admin": True}) not in sessions.items()
+    for read in (sessions.__getitem__, sessions.time_left, sessions.__delitem__):
+        with pytest.raises(KeyError):
+            read("ada")
+
+
+@pytest.mark.parametrize(
+    ("ttl", "left"),
+    [
+        (timedelta(minutes=2), 120),
+        (Fraction(1, 2), 0.5),
+        (1e-9, 0.001),
+        (math.inf, math.inf),
+        (10**400, math.inf),
+        (timedelta.max, math.inf),
+    ],
+    ids=["timedelta", "fraction", "tiny", "inf", "huge int", "huge timedelta"],
+)
+def test_a_ttl_is_any_positive_duration(db, clock, ttl, left):
+    db.namespace("a/", ttl=ttl)["k"] = "v"
+    db.namespace("b/", ttl=5).put("k", "v", ttl=ttl)
+    assert [db.namespace(it, ttl=1).time_left("k") for it in ("a/", "b/")] == [left, left]
+
+
+@pytest.mark.parametrize("ttl", [0, -1, math.nan, -math.inf, timedelta(0), "60", True, [1]])
+def test_any_other_ttl_is_refused(db, ttl):
+    with pytest.raises((TypeError, ValueError), match="ttl must be"):
+        db.namespace("s/", ttl=ttl)
+    with pytest.raises((TypeError, ValueError), match="ttl must be"):
+        db.namespace("s/", ttl=1).put("k", "v", ttl=ttl)
+    assert not db
+
+
+def test_a_namespace_without_a_ttl_says_that_it_needs_one(db):
+    plain = db.namespace("s/", json)
+    for call in (lambda: plain.put("k", 1, ttl=5), lambda: plain.time_left("k")):
+        with pytest.raises(ValueError, match="opened with a ttl"):
+            call()
+    db.namespace("s/", json, ttl=5)["k"] = 1
+    with pytest.raises(json.JSONDecodeError, match="open the namespace with a ttl"):
+        plain["k"]
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        b"<minilsm-expires ",
+        b"<minilsm-expires 0000000001.000",
+        b"<minilsm-expires 0000000001.000]",
+        b"<minilsm-expires 0000000001,000>",
+        b"<minilsm-expires 000000000x.000>",
+        b" " + expiring(b"", 1),
+    ],
+)
+def test_a_value_with_nearly_a_header_never_expires(db, value):
+    db["s/k"] = value
+    sessions = db.namespace("s/", ttl=1)
+    db.compact()
+    assert (sessions["k"], sessions.time_left("k")) == (value, math.inf)
+
+
+def test_only_a_handle_that_was_told_drops_entries(path, clock):
+    with DB.open(path) as db:
+        db.namespace("s/", ttl=1)["k"] = "v"
+    clock.now += 2
+    with DB.open(path) as db:
+        db.compact()
+        assert list(db) == [b"s/k"]
+        db.namespace("s/", ttl=1)
+        with db.snapshot():
+            db.compact()
+        assert not db
+
+
+def test_a_copied_namespace_tells_its_own_handle(path, clock):
+    with DB.open(path, shared=True) as db:
+        sessions = db.namespace("s/", json, ttl=timedelta(seconds=1))
+        for duplicate in (copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))):
+            other = duplicate(sessions)
+            other["k"] = 1
+            clock.now += 1
+            with other._db:
+                other._db.compact()
+            assert not db
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_drops_entries_too(path, clock):
+    with DB.open(path, shared=True) as db:
+        db.namespace("s/", ttl=1)["k"] = "v"
+        clock.now += 1
+        if os.fork() == 0:
+            try:
+                db.compact()
+            finally:
+                os._exit(0)
+        os.wait()
+        assert not db
+
+
+def test_popitem_deletes_the_expired_entries_that_it_passes(db, clock):
+    jobs = db.namespace("j/", key_type=int, ttl=1)
+    jobs.update(dict.fromkeys(range(100), b"stale"))
+    jobs.put(50, b"fresh", ttl=5)
+    clock.now += 1
+    assert (jobs.popitem(), len(db)) == ((50, b"fresh"), 49)
+    with pytest.raises(KeyError):
+        jobs.popitem()
+    assert not db
+
+
+def test_split_cuts_only_at_live_keys(db, clock):
+    space = db.namespace("s/", key_type=int, ttl=1)
+    for number in range(1000):
+        space.put(number, b"v", ttl=math.inf if number % 100 == 50 else 1)
+    clock.now += 1
+    cuts = [start for start, _ in space.split(4)[1:]]
+    assert len(cuts) == 3 and all(it in space for it in cuts)
+
+
+@pytest.mark.parametrize("size", [200, 9000])
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_program_that_keeps_writing_stays_within_the_bound(path, clock, no_helper, size, shared):
+    rng, live, peak = random.Random(0), 200_000 // size, 0
+    with DB.open(path, shared=shared, **SMALL) as db:
+        sessions = db.namespace("s/", ttl=live)
+        for number in range(12 * live):
+            clock.now += 1
+            sessions[rng.randbytes(8)] = rng.randbytes(size)
+            peak = max(peak, disk_usage(path) if number % 10 == 0 else 0)
+        assert len(sessions) == live
+    live_bytes, buffers = live * (size + 50), 4 * SMALL["write_buffer_size"]
+    assert peak < 3.5 * live_bytes + buffers and disk_usage(path) < 2 * live_bytes + buffers
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("reopen", [False, True])
+def test_an_idle_database_frees_what_expires(path, clock, monkeypatch, shared, reopen):
+    monkeypatch.setattr("minilsm.db.lifecycle.helper._POLL_SECONDS", 0.01)
+    rng, db = random.Random(0), DB.open(path, shared=shared, **SMALL)
+    sessions = db.namespace("s/", ttl=10)
+    for ttl in (10, 20, math.inf):
+        for number in range(1000 if ttl < math.inf else 50):
+            sessions.put(key(number) + rng.randbytes(2), rng.randbytes(300), ttl=ttl)
+    db.compact()
+    if reopen:
+        db.close()
+        db = DB.open(path, shared=shared, **SMALL)
+        sessions = db.namespace("s/", ttl=10)
+    with db:
+        for live in (1050, 50):
+            clock.now += 10
+            eventually(lambda live=live: db.approximate_size() < 1.75 * live * 350 + 16_000)
+            assert len(sessions) == live
+        assert db.stats().filter_checks == 0  # a survey is not taken for a reader
+
+
+def test_leveldb_opens_a_database_with_expired_entries(path, clock, plyvel):
+    with DB.open(path) as db:
+        sessions = db.namespace("s/", ttl=10)
+        sessions.put("gone", "old", ttl=math.inf)
+        db.compact()
+        sessions.put("gone", "new", ttl=1)
+        sessions["kept"] = "v"
+        clock.now += 1
+        db.flush()
+    expected = {b"s/kept": expiring(b"v", clock.now + 9)}
+    with plyvel.DB(str(path)) as theirs:
+        assert dict(theirs.iterator()) == expected
+        theirs.compact_range()
+    assert (contents(path), minilsm.verify(path).problems) == (expected, ())

@@ -15,10 +15,9 @@ from minilsm.cli.common import (
     json_option,
     progress_bar,
     refreshing,
-    to_bytes,
 )
+from minilsm.cli.key_space import KeySpace, key_options
 from minilsm.cli.text import counted, readable_size, show, show_json
-from minilsm.formats.escapes import unescape
 
 _Curves = dict[str, list[tuple[int, float]]]
 
@@ -27,7 +26,7 @@ _WORTH_A_ROW_CACHE = 0.9  # advise a row cache only if it saves over a tenth of 
 _BAR_WIDTH = 24
 
 
-def _spool_keys(source: IO[bytes], spool: IO[bytes], in_hex: bool, escaped: bool) -> int:
+def _spool_keys(source: IO[bytes], spool: IO[bytes], keys: KeySpace) -> int:
     """Copy the keys to `spool`, a file that each replay can read again, and return their count."""
     import marshal
 
@@ -37,8 +36,7 @@ def _spool_keys(source: IO[bytes], spool: IO[bytes], in_hex: bool, escaped: bool
     for number, line in enumerate(Lines(source, "", None), 1):
         if text := line.rstrip("\r\n"):
             try:
-                key = to_bytes(text, True, escaped) if in_hex else text.encode()
-                spool.write(marshal.dumps(unescape(key) if escaped else key))
+                spool.write(marshal.dumps(keys.from_line(text)))
             except ValueError as error:
                 raise ValueError(f"line {number}: {error}") from None
             count += 1
@@ -99,6 +97,7 @@ def _plot(figure: Any, curves: _Curves, file: str) -> None:
 @click.argument("keys_file", type=click.Path(dir_okay=False, exists=True, allow_dash=True))
 @click.option("--memory", default="8MiB", show_default=True, metavar="SIZE", help="For caches.")
 @click.option("--plot", metavar="FILE", help="Draw the curves as an image, with matplotlib.")
+@key_options
 @hex_option
 @escaped_option
 @json_option
@@ -107,6 +106,7 @@ def advise(
     keys_file: str,
     memory: str,
     plot: str | None,
+    keys: KeySpace,
     in_hex: bool,
     escaped: bool,
     as_json: bool,
@@ -133,7 +133,7 @@ def advise(
     if total == 0:
         raise ValueError("--memory must be more than 0")
     with click.open_file(keys_file, "rb") as source, tempfile.TemporaryFile() as spool:
-        if not (count := _spool_keys(source, spool, in_hex, escaped)):
+        if not (count := _spool_keys(source, spool, keys)):
             raise ValueError(f"{name} has no keys")
         settings, curves = [], None
         with progress_bar("replaying") as progress:
@@ -146,7 +146,8 @@ def advise(
                 if not found:
                     raise ValueError(
                         f"no key of {name} is in the database; "
-                        "each line must be one whole key, or with --hex or --escaped its spelling"
+                        "each line must be one whole key, or with --hex, --escaped or --key-type "
+                        "its spelling"
                     )
                 curves = curves or stats.curves
                 settings.append((stats.block_cache.misses, options))

@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 import click
 
 import minilsm
-from minilsm.cli.text import tell
-from minilsm.formats.escapes import looks_escaped, unescape
+from minilsm.formats.escapes import unescape
 
 MISSING_KEY = 1
 BAD_USAGE = 2
@@ -113,21 +112,6 @@ def to_bytes(text: str, in_hex: bool, escaped: bool) -> bytes:
         return bytes.fromhex(text)
     except ValueError:
         raise ValueError(f"{text[:40]!r} is not hex: expected pairs of the digits 0-9a-f") from None
-
-
-def to_bound(text: str | None, in_hex: bool, escaped: bool) -> bytes | None:
-    return None if text is None else to_bytes(text, in_hex, escaped)
-
-
-def may_need_unescaping(escaped: bool, *typed: str | None) -> bool:
-    """Whether a key seems to be copied from the output of scan, but --escaped was not given."""
-    return not escaped and any(looks_escaped(it or "") for it in typed)
-
-
-def hint_at_escapes(escaped: bool, *typed: str | None) -> None:
-    """Suggest --escaped if its absence may be why nothing was found under the `typed` keys."""
-    if may_need_unescaping(escaped, *typed):
-        tell("minilsm: nothing found as typed; for a key as scan prints it, pass --escaped")
 
 
 def refreshing(db: minilsm.DB, read: Callable[[], _T]) -> _T:

@@ -13,6 +13,7 @@ import click
 
 import minilsm
 from minilsm.cli.common import database, format_option, progress_bar, refreshing
+from minilsm.cli.key_space import KeySpace, key_options
 from minilsm.cli.text import counted, tell
 
 _Items = Iterable[tuple[bytes, bytes]]
@@ -85,13 +86,14 @@ def _open_items(
     return _with_progress(db, snapshot.items(prefix=prefix, fill_cache=False), prefix, progress)
 
 
-def _without_prefix(items: _Items, prefix: bytes, notices: list[str]) -> _Items:
+def _selected(items: _Items, keys: KeySpace, notices: list[str]) -> _Items:
+    """Yield the live items under the prefix, without it, and with a packed key as its text."""
     is_empty = True
     for key, value in items:
-        if key.startswith(prefix):
-            is_empty = False
-            yield key[len(prefix) :], value
-    if is_empty:
+        if key.startswith(keys.prefix) and not keys.hides(value):
+            is_empty, name = False, keys.decode(key)
+            yield keys.text(name).encode() if keys.is_packed else name, value
+    if is_empty and keys.prefix:
         notices.append("no key begins with that prefix")
 
 
@@ -102,9 +104,12 @@ def _without_prefix(items: _Items, prefix: bytes, notices: list[str]) -> _Items:
 @click.option(
     "--prefix", default="", metavar="TEXT", help="Only keys that begin with this, and without it."
 )
+@key_options
 @click.option("--exact", is_flag=True, help="In CSV and TSV, do not put ' before a formula.")
 @click.option("--salvage", is_flag=True, help="Read what is readable in a damaged database.")
-def export(path: str, file: str, form: str | None, prefix: str, exact: bool, salvage: bool) -> None:
+def export(
+    path: str, file: str, form: str | None, prefix: str, keys: KeySpace, exact: bool, salvage: bool
+) -> None:
     """Write the keys and values to FILE or standard output.
 
     JSON Lines, the default, holds any bytes exactly. CSV and TSV hold UTF-8 text. A FILE that
@@ -127,6 +132,7 @@ def export(path: str, file: str, form: str | None, prefix: str, exact: bool, sal
         raise ValueError("the path is empty")
     if not form and (kind := unsupported_format(file)):
         raise ValueError(f"cannot write {kind}; export to .jsonl, or for a spreadsheet to .csv")
+    keys = keys.under(prefix)
     notices: list[str] = []
     if not form and misnames_json_lines(file):
         notices.append("the file is JSON Lines, with one object a line; its usual ending is .jsonl")
@@ -139,14 +145,14 @@ def export(path: str, file: str, form: str | None, prefix: str, exact: bool, sal
         if salvage:
             items: _Items = stack.enter_context(closing(minilsm.read_items(path, salvage=True)))
         else:
-            items = _open_items(path, os.fsencode(prefix), stack, notices, not on_terminal)
-        if prefix:
-            items = _without_prefix(items, os.fsencode(prefix), notices)
+            items = _open_items(path, keys.prefix, stack, notices, not on_terminal)
+        if keys.prefix or keys.is_namespace or keys.is_packed:
+            items = _selected(items, keys, notices)
         out = stack.enter_context(_replacing(file))
         if compressor := compressing(file, out):
             out = stack.enter_context(compressor)
         if form in ("jsonl", "json"):
-            write_jsonl(items, out, on_terminal)
+            write_jsonl(items, out, on_terminal, keys.is_packed)
         elif formulas := write_delimited(items, out, form == "tsv", exact, on_terminal):
             notices.append(
                 f"put ' before {counted(formulas, 'cell')} that a spreadsheet would run as a "

@@ -7,6 +7,7 @@ import io
 import os
 import stat
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn, TextIO
@@ -15,7 +16,7 @@ import click
 
 import minilsm
 from minilsm.base.build import SLOWDOWN
-from minilsm.cli import advice, exporting, importing, inspection, keys, maintenance
+from minilsm.cli import advice, exporting, importing, inspection, keys, listing, maintenance
 from minilsm.cli.common import BAD_USAGE, STORE_ERROR
 from minilsm.cli.text import tell
 
@@ -73,7 +74,9 @@ def _warnings_shown() -> Iterator[None]:
     logger, handler = logging.getLogger("minilsm"), Handler(logging.WARNING)
     logger.addHandler(handler)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell(f"minilsm: warning: {message}")
+            yield
     finally:
         logger.removeHandler(handler)
 
@@ -136,7 +139,7 @@ def commands() -> None:
     """
 
 
-for _module in (keys, inspection, advice, maintenance, importing, exporting):
+for _module in (keys, listing, inspection, advice, maintenance, importing, exporting):
     for _command in _module.COMMANDS:
         commands.add_command(_command)
 

@@ -7,6 +7,7 @@ second load returns is the number of distinct keys.
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,7 @@ from minilsm.cli.common import (
     progress_bar,
     write_options,
 )
+from minilsm.cli.key_space import KeySpace, key_options
 from minilsm.cli.text import counted, tell
 
 if TYPE_CHECKING:
@@ -63,12 +65,15 @@ def _rows(lines: Lines, form: str | None, hints: Hints, notices: Notices) -> Ite
     return (read_json if form == "json" else read_jsonl)(lines, hints, notices)
 
 
-def _pairs(rows: Iterable[Row], prefix: bytes, notices: Notices) -> Iterator[tuple[bytes, bytes]]:
+def _pairs(rows: Iterable[Row], keys: KeySpace, notices: Notices) -> Iterator[tuple[bytes, bytes]]:
     longest_key, longest_value = minilsm.MAX_KEY_SIZE, minilsm.MAX_VALUE_SIZE
     for line, key, value in rows:
         if not key:
             notices.setdefault("empty", f"line {line}: a row was stored under the empty key")
-        key = prefix + key
+        try:
+            key = keys.stored(key)
+        except ValueError as error:
+            raise ValueError(f"line {line}: {error}") from None
         if len(key) > longest_key or len(value) > longest_value:
             raise ValueError(
                 f"line {line}: a key may have {longest_key} bytes and a value {longest_value}"
@@ -81,7 +86,7 @@ def _stage_rows(
     file: str,
     form: str | None,
     encoding: str | None,
-    prefix: bytes,
+    keys: KeySpace,
     hints: Hints,
     notices: Notices,
 ) -> int:
@@ -93,7 +98,7 @@ def _stage_rows(
         try:
             rows = _rows(Lines(source, file, encoding), form or format_of(file), hints, notices)
             return scratch.load(
-                _pairs(rows, prefix, notices),
+                _pairs(rows, keys, notices),
                 progress=lambda *_: progress(size and source.tell(), size),
             )
         except ValueError as error:
@@ -110,6 +115,7 @@ def _stage_rows(
 @click.option("--whole-row", is_flag=True, help="Store each row as a JSON object.")
 @click.option("--json-values", is_flag=True, help="Store every value as JSON, strings too.")
 @click.option("--prefix", default="", metavar="TEXT", help="Put this before every key.")
+@key_options
 @click.option("--header/--no-header", default=None, help="Whether the first row names columns.")
 @click.option("--quotes/--no-quotes", default=True, help="Whether quotes enclose cells.")
 @click.option("--escaped", is_flag=True, help="Read what `minilsm scan` prints.")
@@ -117,7 +123,13 @@ def _stage_rows(
 @click.option("--delimiter", metavar="CHAR", help="One character, or 'tab'.  [default: detected]")
 @write_options
 def import_(
-    path: str, file: str, form: str | None, encoding: str | None, prefix: str, **options: Any
+    path: str,
+    file: str,
+    form: str | None,
+    encoding: str | None,
+    prefix: str,
+    keys: KeySpace,
+    **options: Any,
 ) -> None:
     """Load a CSV, TSV, JSON or JSON Lines file, all or nothing.
 
@@ -127,18 +139,21 @@ def import_(
     \b
     Example:
       minilsm import demo users.csv --key-column id --value-column email
-      minilsm import demo users.jsonl --key-column id --whole-row --prefix users/
+      minilsm import demo users.jsonl --key-column id --whole-row --namespace users/
     """
     import tempfile
 
     from minilsm.formats.hints import Hints
 
+    keys, options["packed_keys"] = keys.under(prefix), keys.is_packed
     hints = _resolve_hints(Hints(*(options.pop(name) for name in Hints._fields)))
     notices: Notices = {}
     with tempfile.TemporaryDirectory(prefix="minilsm-", ignore_cleanup_errors=True) as folder:
         with minilsm.DB.open(folder, bloom_bits_per_key=0, block_size=1 << 16) as scratch:
-            count = _stage_rows(scratch, file, form, encoding, os.fsencode(prefix), hints, notices)
+            count = _stage_rows(scratch, file, form, encoding, keys, hints, notices)
             with open_for_writing(path, options) as db, progress_bar("importing") as bar:
+                for key in itertools.islice(scratch, 1):
+                    keys.refuse_text_among_packed(db, key)
                 pairs = scratch.items(fill_cache=False)
                 distinct = db.load(pairs, progress=lambda done, _: bar(done, count))
     for notice in notices.values():

@@ -16,12 +16,10 @@ from minilsm.cli.common import (
     escaped_option,
     given,
     hex_option,
-    hint_at_escapes,
     json_option,
     refreshing,
-    to_bound,
-    to_bytes,
 )
+from minilsm.cli.key_space import KeySpace, key_options
 from minilsm.cli.text import counted, readable_size, show, show_json, tell
 from minilsm.formats.escapes import escape, escape_text
 
@@ -89,11 +87,19 @@ def _describe(step: Step) -> str:
 )
 @click.option("--cache-size", "block_cache_size", metavar="SIZE", help="[default: 8MiB]")
 @click.option("--row-cache-size", metavar="SIZE", help="[default: none]")
+@key_options
 @hex_option
 @escaped_option
 @json_option
 def explain(
-    path: str, key: str, repeat: int, in_hex: bool, escaped: bool, as_json: bool, **options: Any
+    path: str,
+    key: str,
+    repeat: int,
+    keys: KeySpace,
+    in_hex: bool,
+    escaped: bool,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Show each step of a real lookup of KEY.
 
@@ -101,7 +107,7 @@ def explain(
     Example, with cold caches and then warm ones:
       minilsm explain demo greeting --repeat 2
     """
-    key_bytes = to_bytes(key, in_hex, escaped)
+    key_bytes = keys.from_argument(key)
     with minilsm.DB.open(path, read_only=True, **given(options)) as db:
         lookups = [refreshing(db, lambda: db.explain(key_bytes)) for _ in range(repeat)]
     sizes = [None if it.value is None else len(it.value) for it in lookups]
@@ -115,11 +121,11 @@ def explain(
     else:
         for number, (lookup, size) in enumerate(zip(lookups, sizes, strict=True), 1):
             result = "no such key" if size is None else f"a value of {readable_size(size)}"
-            show(f"lookup {number} of {escape(key_bytes, in_hex)}: {result}")
+            show(f"lookup {number} of {keys.text(keys.decode(key_bytes))}: {result}")
             for step in lookup.steps:
                 show(_describe(step))
     if sizes[-1] is None:
-        hint_at_escapes(escaped, key)
+        keys.hint_at_escapes(key)
         sys.exit(MISSING_KEY)
 
 
@@ -133,8 +139,9 @@ def _field(value: object, in_hex: bool) -> str:
 
 @click.command()
 @click.argument("file", type=click.Path(readable=False))
+@key_options
 @hex_option
-def dump(file: str, in_hex: bool) -> None:
+def dump(file: str, keys: KeySpace, in_hex: bool) -> None:
     """Decode a table, log or MANIFEST, old versions and all.
 
     Damaged parts are shown and skipped, and make the exit status 3.
@@ -148,29 +155,40 @@ def dump(file: str, in_hex: bool) -> None:
         kind = record.pop("type")
         damaged |= kind == "damage"
         indent = "" if "offset" in record else "  "
-        fields = " ".join(f"{name}={_field(value, in_hex)}" for name, value in record.items())
-        show(f"{indent}{kind} {fields}")
+        fields = {name: _field(value, in_hex) for name, value in record.items()}
+        if kind in ("put", "delete"):
+            if not (key := record["key"]).startswith(keys.prefix):
+                continue
+            fields["key"] = keys.json_if_packed(key) or _field(key[len(keys.prefix) :], in_hex)
+        show(f"{indent}{kind} {' '.join(f'{name}={text}' for name, text in fields.items())}")
     if damaged:
         sys.exit(STORE_ERROR)
 
 
-def _as_json(record: minilsm.Record) -> str:
+def _as_json(record: minilsm.Record, keys: KeySpace) -> str:
     import json
 
     from minilsm.formats.jsonl import encode_field
 
     value = '"value": null' if record.value is None else encode_field("value", record.value, True)
     rest = {name: getattr(record, name) for name in ("sequence", "file", "offset", "live")}
-    return f"{{{encode_field('key', record.key, True)}, {value}, {json.dumps(rest)[1:]}"
+    packed = keys.json_if_packed(record.key)
+    key = (
+        f'"key": {packed}' if packed else encode_field("key", record.key[len(keys.prefix) :], True)
+    )
+    return f"{{{key}, {value}, {json.dumps(rest)[1:]}"
 
 
 @click.command()
 @database
 @click.argument("key", required=False)
+@key_options
 @hex_option
 @escaped_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
-def history(path: str, key: str | None, in_hex: bool, escaped: bool, as_json: bool) -> None:
+def history(
+    path: str, key: str | None, keys: KeySpace, in_hex: bool, escaped: bool, as_json: bool
+) -> None:
     """List every version on the disk, deleted ones too.
 
     Each line has the state (live, old or deletion), sequence number, file and offset, key and
@@ -182,18 +200,21 @@ def history(path: str, key: str | None, in_hex: bool, escaped: bool, as_json: bo
     """
     found = False
     directory = os.path.realpath(path if os.path.exists(path) else os.path.expanduser(path))
-    for it in minilsm.history(path, to_bound(key, in_hex, escaped)):
+    for it in minilsm.history(path, None if key is None else keys.from_argument(key)):
+        if not it.key.startswith(keys.prefix):
+            continue
         found = True
         if as_json:
-            show(_as_json(it))
+            show(_as_json(it, keys))
             continue
         state = "live" if it.live else "deletion" if it.value is None else "old"
         place = escape_text(f"{os.path.relpath(it.file, directory)}:{it.offset}")
-        data = [escape(part, in_hex) for part in (it.key, it.value) if part is not None]
+        name = keys.json_if_packed(it.key) or escape(it.key[len(keys.prefix) :], in_hex)
+        data = [name] if it.value is None else [name, escape(it.value, in_hex)]
         show("\t".join([state, str(it.sequence), place, *data]))
     if key is not None and not found:
         tell("minilsm: no version of that key is on the disk")
-        hint_at_escapes(escaped, key)
+        keys.hint_at_escapes(key)
         sys.exit(MISSING_KEY)
 
 

@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import itertools
+import math
 import sys
 from typing import Any
 
 import click
 
 import minilsm
+from minilsm.base import expiry
 from minilsm.cli.common import (
     MISSING_KEY,
     database,
     escaped_option,
     hex_option,
-    hint_at_escapes,
-    may_need_unescaping,
     open_for_writing,
     range_options,
     refreshing,
-    to_bound,
     to_bytes,
     write_options,
 )
+from minilsm.cli.key_space import KeySpace, key_options
 from minilsm.cli.text import counted, show, tell
-from minilsm.formats.escapes import escape, looks_escaped, unescape
+from minilsm.formats.escapes import escape, unescape
 
 _RANGE = ("start", "stop", "prefix")
 
@@ -42,11 +42,11 @@ def _standard_input(in_hex: bool, escaped: bool) -> bytes:
     return unescape(bytes(data)) if escaped else bytes(data)
 
 
-def _hint_at_bounds(found: bool, escaped: bool, typed: dict[str, str | None]) -> None:
+def _hint_at_bounds(found: bool, keys: KeySpace, typed: dict[str, str | None]) -> None:
     """Suggest --escaped after a range read if a bound seems to be copied from scan's output."""
     if not found:
-        hint_at_escapes(escaped, *typed.values())
-    elif may_need_unescaping(escaped, typed["start"], typed["stop"]):
+        keys.hint_at_escapes(*typed.values())
+    elif keys.may_need_unescaping(typed["start"], typed["stop"]):
         tell("minilsm: notice: a bound was taken as typed; if scan printed it, pass --escaped")
 
 
@@ -54,33 +54,59 @@ def _hint_at_bounds(found: bool, escaped: bool, typed: dict[str, str | None]) ->
 @database
 @click.argument("key")
 @click.argument("value")
+@key_options
+@click.option("--ttl", type=float, metavar="SECONDS", help="Let the entry expire; inf is never.")
 @hex_option
 @escaped_option
 @write_options
-def put(path: str, key: str, value: str, in_hex: bool, escaped: bool, **options: Any) -> None:
+def put(
+    path: str,
+    key: str,
+    value: str,
+    keys: KeySpace,
+    ttl: float | None,
+    in_hex: bool,
+    escaped: bool,
+    **options: Any,
+) -> None:
     """Set KEY to VALUE, creating the database if need be.
 
-    A VALUE of - is read from standard input. The write is synced.
+    A VALUE of - is read from standard input. The write is synced. With --namespace, an entry that
+    is replaced passes its deadline on to the new one, unless you give --ttl.
 
     \b
     Example:
       minilsm put demo photo - < photo.jpg
     """
-    key_bytes = to_bytes(key, in_hex, escaped)
-    value_bytes = (
-        _standard_input(in_hex, escaped) if value == "-" else to_bytes(value, in_hex, escaped)
-    )
+    stored = keys.from_argument(key)
+    data = _standard_input(in_hex, escaped) if value == "-" else to_bytes(value, in_hex, escaped)
+    if ttl is not None and not (ttl > 0 and keys.is_namespace):
+        raise ValueError("--ttl must be more than 0 seconds, and needs --namespace")
     with open_for_writing(path, options) as db:
-        db.put(key_bytes, value_bytes, sync=True)
+        keys.refuse_text_among_packed(db, stored)
+        if ttl is not None:
+            deadline = expiry.now() + math.ceil(min(ttl * 1000, expiry.NEVER))
+            data = expiry.with_deadline(expiry.without_header(data), deadline)
+        elif keys.is_namespace and not expiry.has_header(data):
+            data = _with_old_deadline(data, db.get(stored, b""))
+        db.put(stored, data, sync=True)
+
+
+def _with_old_deadline(data: bytes, old: bytes) -> bytes:
+    """Otherwise correcting a login would make it valid for ever."""
+    if expiry.is_expired(old):
+        raise ValueError("that entry has expired; to store a new one, pass --ttl")
+    return expiry.with_deadline(data, expiry.deadline_of(old))
 
 
 @click.command()
 @database
 @click.argument("key")
+@key_options
 @hex_option
 @escaped_option
 @click.option("--raw", is_flag=True, help="Write the value's exact bytes and no newline.")
-def get(path: str, key: str, in_hex: bool, escaped: bool, raw: bool) -> None:
+def get(path: str, key: str, keys: KeySpace, in_hex: bool, escaped: bool, raw: bool) -> None:
     """Print the value of KEY and a newline.
 
     On a terminal, control characters are escaped.
@@ -88,14 +114,19 @@ def get(path: str, key: str, in_hex: bool, escaped: bool, raw: bool) -> None:
     \b
     Example:
       minilsm get demo photo --raw > photo.jpg
+      minilsm get demo 5 --namespace jobs/ --key-type int
     """
-    key_bytes = to_bytes(key, in_hex, escaped)
+    stored = keys.from_argument(key)
     with minilsm.DB.open(path, read_only=True) as db:
-        value = refreshing(db, lambda: db.get(key_bytes))
-    if value is None:
-        tell(f"minilsm: no such key: {escape(key_bytes, in_hex)}")
-        hint_at_escapes(escaped, key)
-        sys.exit(MISSING_KEY)
+        value = refreshing(db, lambda: db.get(stored))
+        if value is None or keys.hides(value):
+            reason = "no such key" if value is None else "the entry has expired"
+            tell(f"minilsm: {reason}: {keys.text(keys.decode(stored))}")
+            refreshing(db, lambda: keys.hint_at_key_type(db, stored))
+            keys.hint_at_escapes(key)
+            sys.exit(MISSING_KEY)
+    if keys.is_namespace:
+        value = expiry.without_header(value)
     if raw:
         sys.stdout.buffer.write(value)
     elif in_hex or sys.stdout.isatty():
@@ -108,10 +139,13 @@ def get(path: str, key: str, in_hex: bool, escaped: bool, raw: bool) -> None:
 @database
 @click.argument("key", required=False)
 @range_options
+@key_options
 @hex_option
 @escaped_option
 @write_options
-def delete(path: str, key: str | None, in_hex: bool, escaped: bool, **options: Any) -> None:
+def delete(
+    path: str, key: str | None, keys: KeySpace, in_hex: bool, escaped: bool, **options: Any
+) -> None:
     """Remove KEY if it is there, or a range of keys.
 
     The write is synced. A range is deleted atomically, and the number of its keys is printed.
@@ -120,29 +154,41 @@ def delete(path: str, key: str | None, in_hex: bool, escaped: bool, **options: A
     Example:
       minilsm delete demo --prefix session:
     """
-    typed = [options.pop(name) for name in _RANGE]
-    if (key is None) == (typed == [None] * 3):
+    typed = {name: options.pop(name) for name in _RANGE}
+    if (key is None) == all(it is None for it in typed.values()):
         raise click.UsageError("give KEY, or else --prefix, --start or --stop")
     # An unset shell variable gives an empty --prefix or --start, which with no --stop is every key.
-    if key is None and not any(typed) and typed[1] is None:
-        raise ValueError("an empty bound would delete every key; for that, run `minilsm destroy`")
-    if may_need_unescaping(escaped, *typed[:2]):
+    if key is None and not any(typed.values()) and typed["stop"] is None:
+        advice = "give the namespace as --prefix" if keys.prefix else "run `minilsm destroy`"
+        raise ValueError(f"an empty bound would delete every key; for that, {advice}")
+    if keys.may_need_unescaping(typed["start"], typed["stop"]):
         raise ValueError(
             "a bound has what look like escapes, and as typed would delete other keys; "
             "pass --escaped, with which a backslash itself is written twice"
         )
-    key_bytes, *bounds = (to_bound(it, in_hex, escaped) for it in (key, *typed))
+    stored, bounds = None if key is None else keys.from_argument(key), keys.bounds(typed)
     with open_for_writing(path, options, create=False) as db:
-        if key_bytes is None:
-            found = db.delete_range(*bounds)
+        if stored is None:
+            for bound in filter(None, (typed["start"], typed["stop"])):
+                keys.refuse_text_among_packed(db, keys.from_argument(bound))
+            found = keys.namespace(db).delete_range(*bounds)
         else:
-            # `found` only decides on the hint below, so most keys need no lookup.
-            found = not looks_escaped(key or "") or key_bytes in db
-            db.delete(key_bytes, sync=True)
-    if key_bytes is None:
+            found = _is_there(db, stored)
+            db.delete(stored, sync=True)
+            if not found:
+                keys.hint_at_key_type(db, stored)
+    if stored is None:
         show(f"deleted {counted(found, 'key')}")
     if not found:
-        hint_at_escapes(escaped, key, *typed)
+        keys.hint_at_escapes(key, *typed.values())
+
+
+def _is_there(db: minilsm.DB, stored: bytes) -> bool:
+    """The answer only decides on hints, so a key in a damaged block can still be deleted."""
+    try:
+        return stored in db
+    except minilsm.Error:
+        return True
 
 
 @click.command()
@@ -151,6 +197,7 @@ def delete(path: str, key: str | None, in_hex: bool, escaped: bool, **options: A
 @click.option("--reverse", is_flag=True, help="Last key first.")
 @click.option("--limit", type=click.IntRange(0), metavar="N", help="At most N keys.")
 @click.option("--keys-only", is_flag=True, help="Leave out the values.")
+@key_options
 @hex_option
 @escaped_option
 def scan(
@@ -158,45 +205,52 @@ def scan(
     reverse: bool,
     limit: int | None,
     keys_only: bool,
+    keys: KeySpace,
     in_hex: bool,
     escaped: bool,
     **typed: str | None,
 ) -> None:
     """Print keys and values in order, with a tab between.
 
-    What is not printable is escaped with backslashes.
+    What is not printable is escaped with backslashes. A value that expires begins with its
+    deadline, so that `import --escaped` can restore it.
 
     \b
     Example:
       minilsm scan demo --prefix user: --limit 10
     """
-    start, stop, prefix = (to_bound(typed[it], in_hex, escaped) for it in _RANGE)
+    start, stop, prefix = keys.bounds(typed)
     found = limit == 0
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
-        items = snapshot.items(start, stop, prefix, reverse, fill_cache=False)
-        for item in itertools.islice(items, limit and min(limit, sys.maxsize)):
+        items = keys.namespace(db).within(snapshot).items(start, stop, prefix, reverse)
+        live = (item for item in items if not keys.hides(item[1]))
+        for key, value in itertools.islice(live, limit and min(limit, sys.maxsize)):
             found = True
-            show("\t".join([escape(it, in_hex) for it in item[: 1 if keys_only else 2]]))
-    _hint_at_bounds(found, escaped, typed)
+            show(keys.text(key) if keys_only else f"{keys.text(key)}\t{escape(value, in_hex)}")
+    _hint_at_bounds(found, keys, typed)
 
 
 @click.command()
 @database
 @range_options
+@key_options
 @hex_option
 @escaped_option
-def count(path: str, in_hex: bool, escaped: bool, **typed: str | None) -> None:
-    """Print how many keys there are. It reads them all.
+def count(path: str, keys: KeySpace, in_hex: bool, escaped: bool, **typed: str | None) -> None:
+    """Print exactly how many keys there are.
+
+    It may have to read them all. For a quick estimate, run `minilsm ls`.
 
     \b
     Example:
       minilsm count demo --prefix user:
     """
-    bounds = [to_bound(typed[it], in_hex, escaped) for it in _RANGE]
+    bounds = keys.bounds(typed)
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
-        found = snapshot.count(*bounds)
+        namespace = keys.namespace(db, math.inf if keys.is_namespace else None)
+        found = namespace.within(snapshot).count(*bounds)
     show(str(found))
-    _hint_at_bounds(bool(found), escaped, typed)
+    _hint_at_bounds(bool(found), keys, typed)
 
 
 COMMANDS = (put, get, delete, scan, count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 import click
 
 import minilsm
+from minilsm.base.keys import prefix_end
 from minilsm.cli.common import (
     STORE_ERROR,
     database,
@@ -21,7 +23,7 @@ from minilsm.cli.common import (
     writer_settings,
 )
 from minilsm.cli.text import counted, readable_size, show, show_json
-from minilsm.errors import REPAIR_ADVICE, UnreadFile, describe
+from minilsm.errors import REPAIR_ADVICE, NotRepairable, describe
 from minilsm.formats.escapes import escape_text
 
 
@@ -36,8 +38,11 @@ def _versions_and_files(report: minilsm.Report) -> str:
 
 @click.command()
 @database
+@click.option(
+    "--namespace", metavar="PREFIX", help="Only this namespace, and drop what has expired there."
+)
 @write_options
-def compact(path: str, **options: Any) -> None:
+def compact(path: str, namespace: str | None, **options: Any) -> None:
     """Rewrite all tables, dropping deleted and overwritten values.
 
     \b
@@ -45,8 +50,13 @@ def compact(path: str, **options: Any) -> None:
       minilsm compact demo --max-file-size 64MiB
     """
     with open_for_writing(path, options, create=False) as db:
+        start = stop = None
+        if namespace is not None:
+            start = os.fsencode(namespace)
+            stop = prefix_end(start)
+            db.namespace(start, ttl=math.inf)
         with progress_bar("compacting") as progress:
-            db.compact(progress=progress)
+            db.compact(start, stop, progress=progress)
         show(f"compacted to {readable_size(db.approximate_size())}")
 
 
@@ -73,7 +83,7 @@ def verify(path: str, as_json: bool) -> None:
     else:
         _show_problems(report)
         found = counted(len(report.problems), "problem")
-        is_damaged = not all(isinstance(it, UnreadFile) for it in report.problems)
+        is_damaged = not all(isinstance(it, NotRepairable) for it in report.problems)
         advice = f"; {REPAIR_ADVICE}" if is_damaged else ""
         show(f"{_versions_and_files(report)}, {found}{advice}")
     if report.problems:

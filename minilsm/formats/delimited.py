@@ -59,7 +59,8 @@ def read_delimited(lines: Lines, hints: Hints, is_tsv: bool, notices: Notices) -
             value = cells[layout.value]
         key = cells[layout.key]
         if hints.escaped:
-            yield line, _unescaped(line, key), _unescaped(line, value)
+            name = key.encode() if hints.packed_keys else _unescaped(line, key)
+            yield line, name, _unescaped(line, value)
             continue
         if key.startswith(("'", BOM)) or value.startswith("'") or "\\" in key or "\\" in value:
             _note_cells(line, key, value if layout.value is not None else "", delimiter, notices)

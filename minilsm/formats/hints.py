@@ -20,3 +20,6 @@ class Hints(NamedTuple):
     quotes: bool = True
     escaped: bool = False
     json_values: bool = False
+    packed_keys: bool = (
+        False  # they are ints or tuples, whose text has no escapes but those of JSON
+    )

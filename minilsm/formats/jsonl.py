@@ -145,7 +145,9 @@ def encode_field(name: str, data: bytes, ascii_only: bool) -> str:
     return f'"{name}": {(encode_basestring_ascii if ascii_only else encode_basestring)(text)}'
 
 
-def write_jsonl(items: Iterable[tuple[bytes, bytes]], out: IO[bytes], ascii_only: bool) -> None:
+def write_jsonl(
+    items: Iterable[tuple[bytes, bytes]], out: IO[bytes], ascii_only: bool, keys_are_json: bool
+) -> None:
     for key, value in items:
-        fields = encode_field("key", key, ascii_only), encode_field("value", value, ascii_only)
-        out.write(f"{{{fields[0]}, {fields[1]}}}\n".encode())
+        first = f'"key": {key.decode()}' if keys_are_json else encode_field("key", key, ascii_only)
+        out.write(f"{{{first}, {encode_field('value', value, ascii_only)}}}\n".encode())

@@ -1,4 +1,5 @@
 import os
+import random
 import re
 
 import pytest
@@ -90,3 +91,22 @@ def test_advise_recommends_nothing_if_no_key_was_found(filled):
     result = cli("advise", filled, "-", stdin="b,GET\n")
     assert (result.exit_code, result.stdout) == (2, "")
     assert "no key of standard input" in result.stderr
+
+
+@pytest.mark.parametrize("size", [255, 256, 5000])
+def test_scan_prints_long_values_as_inert_text_that_goes_back_in(db, path, tmp_path, size):
+    text = ("é\n\\'\u202e" * size).encode()[:size]
+    db.update({b"binary": random.Random(size).randbytes(size), b"text": text, b"0": bytes(size)})
+    db.close()
+    printed = cli("scan", path).stdout
+    assert printed.replace("\t", "").replace("\n", "").isprintable() and r"é\n\\'" in printed
+    cli("import", tmp_path / "copy", "-", "--escaped", stdin=printed)
+    assert contents(tmp_path / "copy") == contents(path)
+
+
+@pytest.mark.parametrize("current", ["MANIFEST-000004\n", "garbage"])
+@pytest.mark.parametrize("command", ["scan", "verify", "compact"])
+def test_without_data_files_nothing_advises_a_salvage(tmp_path, current, command):
+    (tmp_path / "CURRENT").write_text(current, newline="")
+    result = cli(command, tmp_path)
+    assert result.exit_code == 3 and "--salvage" not in result.output

@@ -1,0 +1,178 @@
+"""--namespace and --key-type, and ls."""
+
+import json
+import math
+import random
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from minilsm import DB
+from minilsm.base.tuples import pack
+
+from support.stores import cli, contents, expiring, key, only
+
+JOBS = ["--namespace", "jobs/", "--key-type", "int"]
+BY = ["--namespace", "by/", "--key-type", "tuple"]
+SESSIONS = ["--namespace", "s/"]
+
+
+@pytest.fixture
+def filled(db, path, clock):
+    db.namespace("jobs/", key_type=int).update({-3: b"a", 5: b"b", 47: b"c", 300: b"d"})
+    db.namespace("by/", key_type=tuple).update({("ada", 36): b"", ("ada\0\t", 1): b""})
+    db.namespace("s/", ttl=60)["live"] = b"ada"
+    db.namespace("s/", ttl=1)["dead"] = b"bob"
+    db["version"] = b"1"
+    db.close()
+    clock.now += 1
+    return path
+
+
+def test_keys_are_read_and_printed_in_their_type(filled):
+    assert cli("get", filled, 5, *JOBS).stdout == "b\n"
+    assert cli("scan", filled, *JOBS, "--start=-3", "--stop=300").stdout == "-3\ta\n5\tb\n47\tc\n"
+    assert cli("scan", filled, *BY, "--prefix", '["ada"]').stdout == '["ada", 36]\t\n'
+    assert cli("count", filled, *JOBS, "--start=6").stdout == "2\n"
+    assert cli("explain", filled, 47, *JOBS).stdout.startswith("lookup 1 of 47: a value")
+    assert cli("history", filled, 5, *JOBS).stdout.endswith("\t5\tb\n")
+    versions = cli("history", filled, *JOBS, "--json").stdout.splitlines()
+    assert [json.loads(it)["key"] for it in versions] == [-3, 5, 47, 300]
+    dumped = cli("dump", only(filled, "*.log"), *JOBS).stdout
+    assert "key=300 " in dumped and "ada" not in dumped
+    assert "2 found" in cli("advise", filled, "-", *JOBS, stdin="5\n6\n47\n").stdout
+
+
+@pytest.mark.parametrize("flags", [[], ["--escaped"], ["--hex"]])
+def test_a_printed_tuple_can_be_pasted_back(filled, flags):
+    for printed in cli("scan", filled, *BY, "--keys-only").stdout.splitlines():
+        assert cli("get", filled, printed, *BY, *flags).exit_code == 0
+
+
+def test_writes_keep_a_queue_readable(filled):
+    cli("put", filled, 6, "e", *JOBS)
+    cli("import", filled, "-", *JOBS, stdin="key,value\n7,f\n")
+    cli("delete", filled, 5, *JOBS)
+    assert cli("delete", filled, "--start=47", *JOBS).stdout == "deleted 2 keys\n"
+    with DB.open(filled) as db:
+        assert dict(db.namespace("jobs/", key_type=int)) == {-3: b"a", 6: b"e", 7: b"f"}
+
+
+@pytest.mark.parametrize("text", ["", "5.0", "1e3", "1,000", "1_000", "٥", "0x10", "9" * 700])  # noqa: RUF001
+def test_what_is_not_plainly_an_int_is_refused(filled, text):
+    before = contents(filled)
+    assert "is no int key" in cli("put", filled, text, "v", *JOBS).stderr
+    row = json.dumps({"key": text, "value": ""})
+    assert "line 1: " in cli("import", filled, "-", "--format=jsonl", *JOBS, stdin=row).stderr
+    assert contents(filled) == before
+
+
+@pytest.mark.parametrize("text", ["ada", "5", '[{"a": 1}]', "[1e999]", '["\\ud800"]', "[" * 5000])
+def test_what_is_no_tuple_is_refused(filled, text):
+    result = cli("put", filled, text, "v", *BY)
+    assert (result.exit_code, "is no tuple key" in result.stderr) == (2, True)
+
+
+def test_a_key_of_the_wrong_type_leads_to_the_right_flags(filled):
+    advice, before = "pass --namespace jobs/ --key-type int", contents(filled)
+    for command in ("get", "delete"):
+        assert advice in cli(command, filled, "jobs/5").stderr
+    for words in (["put", 5, "v"], ["import", "-"], ["delete", "--stop=5"]):
+        result = cli(words[0], filled, *words[1:], *JOBS[:2], stdin="5,v\n")
+        assert (result.exit_code, advice in result.stderr, contents(filled)) == (2, True, before)
+    assert advice in cli("put", filled, "jobs/5", "v").stderr
+    assert "leave out --namespace" in cli("export", filled, *JOBS).stderr
+
+
+def test_ints_and_floats_are_told_apart(filled):
+    assert "every int sorts" in cli("scan", filled, *BY, "--start", '["ada", 0.5]').stderr
+    assert cli("delete", filled, *BY, "--stop", '["ada", 0.5]').exit_code == 2
+
+
+def test_a_namespace_hides_what_has_expired(filled, clock):
+    assert cli("get", filled, "live", *SESSIONS).stdout == "ada\n"
+    assert cli("get", filled, "dead", *SESSIONS).exit_code == 1
+    assert cli("count", filled, *SESSIONS).stdout == "1\n"
+    stored = expiring(b"ada", clock.now + 59).decode()
+    assert cli("scan", filled, *SESSIONS).stdout == f"live\t{stored}\n"
+    assert json.loads(cli("export", filled, *SESSIONS).stdout) == {"key": "live", "value": stored}
+    cli("compact", filled)
+    assert b"s/dead" in contents(filled)
+    cli("compact", filled, *SESSIONS)
+    assert b"s/dead" not in contents(filled)
+
+
+def test_put_keeps_the_deadline_unless_it_is_given_one(filled):
+    cli("put", filled, "live", "Ada", *SESSIONS)
+    assert cli("put", filled, "dead", "Bob", *SESSIONS).exit_code == 2
+    cli("put", filled, "new", "Eve", *SESSIONS, "--ttl=5")
+    cli("put", filled, "admin", "Al", *SESSIONS)
+    for wrong in (["--ttl=0", *SESSIONS], ["--ttl=nan", *SESSIONS], ["--ttl=5"]):
+        assert cli("put", filled, "k", "v", *wrong).exit_code == 2
+    with DB.open(filled) as db:
+        sessions = db.namespace("s/", ttl=1)
+        found = {value: sessions.time_left(name) for name, value in sessions.items()}
+    assert found == {b"Ada": 59, b"Eve": 5, b"Al": math.inf}
+
+
+ELEMENTS = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text() | st.binary(max_size=4),
+    lambda inner: st.lists(inner, max_size=3).map(tuple),
+    max_leaves=5,
+)
+STORED_KEYS = {
+    "str": st.text(st.characters(codec="utf-8", exclude_characters="\0")).map(str.encode),
+    "int": (st.integers() | st.integers(-(2**300), 2**300)).map(lambda it: pack((it,))),
+    "tuple": st.lists(ELEMENTS, max_size=4).map(lambda it: pack(tuple(it))),
+}
+
+
+@pytest.mark.parametrize("key_type", STORED_KEYS)
+@settings(max_examples=20)
+@given(data=st.data())
+def test_typed_keys_go_out_and_come_back_unchanged(key_type, data):
+    values = st.sampled_from([b"v", b'"a\tb\\"', expiring(b"{}", 9e9)])
+    entries = data.draw(st.dictionaries(STORED_KEYS[key_type], values, min_size=1, max_size=8))
+    expected = {b"n/" + name: value for name, value in entries.items()}
+    flags = ["--namespace", "n/", "--key-type", key_type]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        with DB.open(folder / "db") as db:
+            db.update({**expected, b"other": b""})
+        (folder / "scan").write_bytes(cli("scan", folder / "db", *flags).stdout_bytes)
+        for file in ("scan", "out.jsonl", "out.csv", "out.tsv"):
+            if file != "scan":
+                assert cli("export", folder / "db", folder / file, "--exact", *flags).exit_code == 0
+            more = ["--escaped"] * (file == "scan")
+            result = cli("import", folder / f"from {file}", folder / file, *flags, *more)
+            assert (result.exit_code, contents(folder / f"from {file}")) == (0, expected), file
+
+
+def listed(*args):
+    rows = json.loads(cli("ls", *args, "--json").stdout)
+    return {it["prefix"]: (it["keys"], it["key_type"]) for it in rows}
+
+
+def test_ls_lists_prefixes_from_the_memtable_too(filled):
+    expected = {"by/": (2, "tuple"), "jobs/": (4, "int"), "s/": (2, None), None: (1, None)}
+    assert listed(filled) == expected
+    assert listed(filled, "jobs/") == {None: (4, "int")}  # although 47 is packed as a /
+    assert listed(filled, "--limit=1") == {"by/": (2, "tuple"), None: (7, None)}
+    assert "--limit" in cli("ls", filled, "--limit=1").stderr
+    assert cli("ls", filled).stdout.splitlines()[-1].split()[::3] == ["9", "total"]
+
+
+def test_ls_finds_prefixes_beyond_and_amid_very_many_keys_without_one(path):
+    rng = random.Random(0)
+    with DB.open(path, max_file_size=50_000) as db:
+        db.load((rng.randbytes(4).hex(), b"") for _ in range(50_000))
+        db.load((b"face:" + key(it), rng.randbytes(100)) for it in range(3000))
+        db.update({"users/ada": b"", "x\x1b[2J/a": b""})
+        db.compact()
+    rows = {it["prefix"]: it for it in json.loads(cli("ls", path, "--json").stdout)}
+    counts = {name: row["keys"] for name, row in rows.items()}
+    assert counts == pytest.approx({"face:": 3000, "users/": 1, None: 50_000}, 0.2)
+    assert rows["face:"]["bytes"] == pytest.approx(3000 * 115, 0.2)

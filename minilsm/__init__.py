@@ -21,7 +21,7 @@ from minilsm.errors import (
     UnsupportedError,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # `open` is left out. Otherwise `from minilsm import *` would hide the builtin.
 __all__ = [

@@ -29,7 +29,9 @@ _NO_HEADER: Final = -1
 
 
 def now() -> i64:
-    return min(max(int(time.time() * 1000), 0), NEVER - 1)
+    """The result is always before NEVER."""
+    milliseconds: i64 = int(time.time() * 1000.0)
+    return 0 if milliseconds < 0 else min(milliseconds, NEVER - 1)
 
 
 def with_deadline(value: bytes, deadline: i64) -> bytes:
@@ -59,8 +61,15 @@ def deadline_of(stored: bytes) -> i64:
 
 
 def is_expired(stored: bytes) -> bool:
-    deadline = deadline_of(stored)
-    return deadline < NEVER and deadline <= now()
+    return deadline_of(stored) <= now()
+
+
+def value_if_live(stored: bytes) -> bytes | None:
+    """Return the value without its header, or None if it has expired. This parses only once."""
+    deadline = _read_header(stored)
+    if deadline == _NO_HEADER:
+        return stored
+    return None if deadline <= now() else stored[HEADER_SIZE:]
 
 
 def without_header(stored: bytes) -> bytes:

@@ -66,9 +66,11 @@ def _rows(db: minilsm.DB, prefix: bytes, limit: int) -> tuple[list[dict[str, Any
         folders = list(dict.fromkeys(large + walked))
         rows, others, start = [], _row(None, None, 0, 0), prefix
         for folder in [*sorted(folders[:limit]), None]:
-            keys, size = snapshot._usage(start, folder or prefix_end(prefix))
-            others["keys"] += keys
-            others["bytes"] += size
+            stop = folder or prefix_end(prefix)
+            if next(snapshot.keys(start, stop), None) is not None:
+                keys, size = snapshot._usage(start, stop)
+                others["keys"] += keys
+                others["bytes"] += size
             if folder is not None:
                 start = prefix_end(folder) or b""
                 usage = snapshot._usage(folder, start)
@@ -106,7 +108,7 @@ def ls(path: str, prefix: str, limit: int, escaped: bool, as_json: bool) -> None
                 "this database has an order of its own, which scatters a prefix's keys"
             )
         rows, has_more = refreshing(db, lambda: _rows(db, stem, limit))
-    rows = [it for it in rows if it["keys"] or it["bytes"]]
+    rows = [it for it in rows if it["keys"]]
     if as_json:
         show_json(rows)
     else:

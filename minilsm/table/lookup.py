@@ -62,7 +62,6 @@ class Lookup:
         self.wants_value = True  # if False, it only matters whether `value` is None
         self.value: bytes | None = None
         self.tag: i64 = 0  # the tag of the entry found, if a table answered
-        self.wants_tag = False  # if True, the row cache is passed by
         # Whether the row cache may answer. A row is only a table's newest entry, without the tag.
         self.may_use_row_cache = False
         self.skips_filter = False  # set when the table being asked almost surely has the key

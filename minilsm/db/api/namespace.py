@@ -192,7 +192,7 @@ class Namespace(MutableMapping[_K, _V], Generic[_K, _V, _KIn, _VIn]):
                 return left / 1000
         raise KeyError(key)
 
-    def put(self, key: _K | _KIn, value: _V | _VIn, sync: bool = False, *, ttl: Ttl = None) -> None:
+    def put(self, key: _K | _KIn, value: _V | _VIn, sync: bool = False, ttl: Ttl = None) -> None:
         """Set `key` to `value`. A `ttl` replaces the namespace's own, and math.inf means never."""
         stored = self._keys.encode(key)
         if sync:

@@ -56,21 +56,12 @@ class ValueFormat:
         return as_value(expiry.with_deadline(as_value(value), expiry.now() + lifetime))
 
     def decode(self, key: bytes, stored: bytes) -> Any:
-        data = expiry.without_header(stored) if self.expires else stored
-        loads = self._loads
-        if loads is None:
-            return data
-        try:
-            return loads(data)
-        except Exception as error:
-            error.add_note(f"The codec could not decode the value of {self.keys.name(key)}.")
-            if not self.expires and expiry.has_header(stored):
-                error.add_note("That value expires. To read it, open the namespace with a ttl.")
-            raise
+        return self._load(key, expiry.without_header(stored) if self.expires else stored)
 
     def found(self, key: bytes, stored: bytes | None, default: object) -> Any:
         """Return what a get returns, after its lookup has found `stored`."""
-        return default if stored is None or self.hides(stored) else self.decode(key, stored)
+        data = expiry.value_if_live(stored) if self.expires and stored is not None else stored
+        return default if data is None else self._load(key, data)
 
     def hides(self, stored: bytes) -> bool:
         """Whether reads must act as if the entry with this value were not there."""
@@ -82,6 +73,18 @@ class ValueFormat:
                 f"{feature} needs a namespace that is opened with a ttl, by its readers too; with "
                 "ttl=math.inf, only the entries that are given a ttl of their own expire"
             )
+
+    def _load(self, key: bytes, data: bytes) -> Any:
+        loads = self._loads
+        if loads is None:
+            return data
+        try:
+            return loads(data)
+        except Exception as error:
+            error.add_note(f"The codec could not decode the value of {self.keys.name(key)}.")
+            if not self.expires and expiry.has_header(data):
+                error.add_note("That value expires. To read it, open the namespace with a ttl.")
+            raise
 
 
 def _milliseconds(ttl: Any) -> i64:

@@ -95,7 +95,7 @@ class Survey:
                 continue
             for entry in self._read_if_possible(file, partial(self._entry_at, file, fraction)):
                 sample = Sample(self.version.runs[number].level, entry, self._deadline(file, entry))
-                if sample.deadline < NEVER and sample.deadline <= now():
+                if sample.deadline <= now():
                     sample.mark_dead(file.number, 0)
                 elif not self._is_hidden(sample, number) and sample.tag & 0xFF == DELETE:
                     sample.mark_dead(file.number, sample.tag >> 8)

@@ -12,13 +12,12 @@ the more draws that takes. Once a scan of the range would be quicker, the estima
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Final, final
 
 from minilsm.base.coding import hash32
 from minilsm.base.expiry import is_expired
-from minilsm.base.keys import PUT
+from minilsm.base.keys import PUT, make_tag
 from minilsm.base.waiting import pause
 from minilsm.db.read.scan import Scan
 from minilsm.db.read.view import View
@@ -27,17 +26,19 @@ from minilsm.table.entries import Entry, entries_in
 from minilsm.table.lookup import Lookup, LookupGroup
 from minilsm.table.reader import Table
 
-_STANDARD_ERROR: Final = 0.04  # of the mean, as a share of it; so a fifth is five times as much
-_FEWEST_DRAWS: Final = 32
+_STANDARD_ERROR: Final = 0.05  # of the mean, as a share of it; so a fifth is four times as much
+_FEWEST_DRAWS: Final = 64
 _LOOKUPS_PER_DRAW: Final = 8
-_ENTRIES_PER_DRAW: Final = 128  # a scan passes about this many in the time of one draw
-_IN_MEMORY: Final = 0  # the tag of a Lookup that a memtable has answered
+_ENTRIES_PER_DRAW: Final = 300  # a scan passes about this many in the time of one draw
+_LISTED_BLOCK: Final = 64  # entries
+_MEMORY: Final = -1  # as the number of a run
 
 
 class _Pool:
     """Entries in blocks. `entries` is about how many, and `size` the bytes that they take."""
 
-    def __init__(self, blocks: int, entries: float, size: int) -> None:
+    def __init__(self, run: int, blocks: int, entries: float, size: float) -> None:
+        self.run: Final = run  # its place among the version's runs
         self.blocks: Final = blocks
         self.entries: Final = entries
         self.size: Final = size
@@ -48,35 +49,47 @@ class _Pool:
 
 @final
 class _Listed(_Pool):
-    """Entries that are at hand. Every n-th of them is taken to be in the same block."""
+    """Entries that are at hand, cut into blocks of equal length."""
 
-    def __init__(self, listed: list[Entry]) -> None:
-        blocks = len(listed) // _LOOKUPS_PER_DRAW + 1
-        super().__init__(blocks, len(listed), sum([int(it[2]) for it in listed]))
+    def __init__(self, run: int, listed: list[Entry], overhead: float) -> None:
+        blocks = (len(listed) + _LISTED_BLOCK - 1) // _LISTED_BLOCK
+        super().__init__(run, blocks, len(listed), sum([int(it[2]) for it in listed]) * overhead)
         self._listed: Final = listed
 
     def block(self, number: int) -> list[Entry]:
-        return self._listed[number :: self.blocks]
+        return self._listed[number * _LISTED_BLOCK : (number + 1) * _LISTED_BLOCK]
 
 
 @final
 class _Blocks(_Pool):
     """The blocks of a table from `first` up to `end`, which lie wholly in the range."""
 
-    def __init__(self, view: View, file: FileMeta, table: Table, first: int, end: int) -> None:
+    def __init__(
+        self, view: View, run: int, file: FileMeta, table: Table, first: int, end: int
+    ) -> None:
         index, summary = table.index, table.summary()
         if summary is None:
             per_block = float(len(entries_in(table, (first + end) // 2)))
         else:
             per_block = int(summary.entries) / int(index.count)
-        size = (index.offset(end) if end < index.count else table.size) - index.offset(first)
-        super().__init__(end - first, (end - first) * per_block, size)
+        size = _end_of_block(table, end - 1) - int(index.offset(first))
+        super().__init__(run, end - first, (end - first) * per_block, size * _overhead(table))
         self._view: Final = view
         self._file: Final = file
         self._first: Final = first
 
     def block(self, number: int) -> list[Entry]:
         return self._view.tables.with_table(self._file, partial(_block_of, self._first + number))
+
+
+def _end_of_block(table: Table, number: int) -> int:
+    offset, size = table.index.extent(number)
+    return int(offset + size)
+
+
+def _overhead(table: Table) -> float:
+    """The table's bytes for each byte of its data blocks."""
+    return int(table.size) / _end_of_block(table, table.index.count - 1)
 
 
 def _block_of(number: int, table: Table) -> list[Entry]:
@@ -97,14 +110,14 @@ class Estimate:
         self._skips_expired: Final = skips_expired
         self._group: Final = LookupGroup()
         self._pools: Final[list[_Pool]] = [self._memory_pool()]
-        for run in view.version.runs:
+        for number, run in enumerate(view.version.runs):
             for file in run.overlapping(low, high):
                 scan.check_open()
-                view.tables.with_table(file, partial(self._add_table, file))
+                view.tables.with_table(file, partial(self._add_table, number, file))
 
     def size(self) -> int:
         """About how many bytes the range takes in the tables and memtables, dead or alive."""
-        return sum([it.size for it in self._pools])
+        return round(sum([it.size for it in self._pools], 0.0))
 
     def live_keys(self) -> int | None:
         """Return None if it is quicker to count them."""
@@ -112,12 +125,15 @@ class Estimate:
         draws: list[float] = []
         count = _FEWEST_DRAWS
         while (len(draws) + count) * _ENTRIES_PER_DRAW < entries:
-            draws += self._draws(count, entries)
+            draws += self._draws(count, len(draws), entries)
             mean = sum(draws, 0.0) / len(draws)
             variance = sum([(it - mean) * (it - mean) for it in draws], 0.0) / len(draws)
-            if math.sqrt(variance / len(draws)) < _STANDARD_ERROR * mean:
+            if mean == 0:
+                count = len(draws)
+            elif (needed := variance / (_STANDARD_ERROR * mean) ** 2) > len(draws):
+                count = max(int(needed) - len(draws), _FEWEST_DRAWS)
+            else:
                 return round(mean)
-            count = len(draws)
         return None
 
     def _memory_pool(self) -> _Pool:
@@ -125,9 +141,9 @@ class Estimate:
         for memtable in (self._view.immutable, self._view.memtable):
             if memtable is not None:
                 memtable.measure(self._low, self._high, sizes)
-        return _Listed([(key, _IN_MEMORY, size) for key, size in sizes.items()])
+        return _Listed(_MEMORY, [(key, PUT, size) for key, size in sizes.items()], 1.0)
 
-    def _add_table(self, file: FileMeta, table: Table) -> None:
+    def _add_table(self, run: int, file: FileMeta, table: Table) -> None:
         """A block at an end of the range may lie partly outside it, so its entries are listed."""
         low, high, compare = self._low, self._high, table.order.compare
         first, end = 0, int(table.index.count)
@@ -138,50 +154,59 @@ class Estimate:
             edges.add(first := table.index.find(low))
             first += 1
         if first < end:
-            self._pools.append(_Blocks(self._view, file, table, first, end))
+            self._pools.append(_Blocks(self._view, run, file, table, first, end))
         for number in edges:
             if number < table.index.count:
                 inside = [it for it in entries_in(table, number) if self._is_inside(it[0])]
-                self._pools.append(_Listed(inside))
+                self._pools.append(_Listed(run, inside, _overhead(table)))
 
     def _is_inside(self, key: bytes) -> bool:
         low, high, compare = self._low, self._high, self._view.version.order.compare
         return (low is None or compare(key, low) >= 0) and (high is None or compare(key, high) < 0)
 
-    def _draws(self, count: int, entries: float) -> list[float]:
+    def _draws(self, count: int, done: int, entries: float) -> list[float]:
         """Draw once from each of `count` equal stretches of the entries, at a random place."""
         draws: list[float] = []
         end = 0.0
         for pool in self._pools:
             end += pool.entries
             while len(draws) < count:
-                seed = int(hash32(b"%d %d" % (count, len(draws))))
+                seed = int(hash32(b"%d %d" % (done, len(draws))))
                 place = (len(draws) + (seed + 0.5) / (1 << 32)) * entries / count
                 if place >= end:
                     break
                 self._scan.check_open()
                 number = min(int((end - place) / pool.entries * pool.blocks), pool.blocks - 1)
-                live = self._live_entries(pool.block(number), seed)
+                live = self._live_entries(pool.run, pool.block(number), seed)
                 draws.append(live * pool.blocks * entries / pool.entries)
                 pause()
         return draws
 
-    def _live_entries(self, block: list[Entry], seed: int) -> float:
-        stride = (len(block) - 1) // _LOOKUPS_PER_DRAW + 1 if block else 1
-        return float(
-            stride * len([it for it in block[seed % stride :: stride] if self._is_live(it)])
-        )
+    def _live_entries(self, run: int, block: list[Entry], seed: int) -> float:
+        """Estimate them from every n-th entry. Of a key's entries, only the first can be live."""
+        max_tag, live = make_tag(self._sequence, PUT), 0
+        stride = len(block) // _LOOKUPS_PER_DRAW + 1
+        for index in range(seed % stride, len(block), stride):
+            key, tag, _ = block[index]
+            is_hidden = index > 0 and block[index - 1][0] == key and block[index - 1][1] <= max_tag
+            if tag & 0xFF == PUT and tag <= max_tag and not is_hidden and self._is_live(run, key):
+                live += stride
+        return float(live)
 
-    def _is_live(self, entry: Entry) -> bool:
-        key, tag, _ = entry
-        if tag != _IN_MEMORY and tag & 0xFF != PUT:
-            return False
+    def _is_live(self, run: int, key: bytes) -> bool:
+        """Whether nothing that is newer than the run has the key, and the key has not expired."""
+        view, version = self._view, self._view.version
         lookup = Lookup(key, self._sequence, False)
-        lookup.wants_value, lookup.group, lookup.wants_tag = self._skips_expired, self._group, True
-        view = self._view
-        if not (view.memtable.get(lookup) or (view.immutable and view.immutable.get(lookup))):
-            view.version.get(lookup, view.tables)
-        value = lookup.value
-        if value is None or lookup.tag != tag:
+        lookup.wants_value, lookup.group = self._skips_expired, self._group
+        if view.memtable.get(lookup) or (view.immutable and view.immutable.get(lookup)):
+            if run != _MEMORY:
+                return False
+        elif run == _MEMORY:  # the entry is newer than the scan
             return False
-        return not (self._skips_expired and is_expired(value))
+        elif any(version.get_from(it, lookup, view.tables) for it in version.runs[:run]):
+            return False
+        elif not self._skips_expired:
+            return True
+        else:
+            version.get_from(version.runs[run], lookup, view.tables)
+        return lookup.value is not None and not (self._skips_expired and is_expired(lookup.value))

@@ -184,8 +184,7 @@ class Version:
             if lookup.trace is not None:
                 lookup.trace.ask("table", run.level, file.number)
             unordered = run.level == 0 and file.number < self.unordered_below
-            is_current = lookup.max_tag >> 8 >= self.last_sequence
-            lookup.may_use_row_cache = is_current and not (unordered or lookup.wants_tag)
+            lookup.may_use_row_cache = lookup.max_tag >> 8 >= self.last_sequence and not unordered
             try:
                 found = tables.get(file, lookup)
             except Error:

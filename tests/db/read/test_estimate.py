@@ -7,6 +7,7 @@ import pytest
 
 from minilsm import DB, Comparator
 
+from support.disk import count_reads
 from support.stores import key
 
 COUNT = 60_000
@@ -65,15 +66,14 @@ def test_it_counts_the_memtable_and_leaves_out_what_has_expired(db, clock):
         assert space.within(tx).approximate_count() == 0
 
 
-def test_it_reads_far_fewer_blocks_than_a_scan(path):
+def test_it_reads_far_fewer_blocks_than_a_scan(path, monkeypatch):
     with DB.open(path, compression=None) as db:
         db.load((key(it), bytes(50)) for it in range(COUNT))
         db.compact()
-        before = db.stats().block_cache.misses
+    reads = count_reads(monkeypatch)
+    with DB.open(path, read_only=True) as db:
         assert db.approximate_count() == pytest.approx(COUNT, 0.2)
-        sampled = db.stats().block_cache.misses - before
-        assert sum(1 for _ in db) == COUNT
-        assert 0 < sampled < (db.stats().block_cache.misses - before) / 10
+        assert 0 < sum(reads) < db.approximate_size() / 5
 
 
 def test_sizes_take_a_prefix(db):

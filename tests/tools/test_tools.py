@@ -135,6 +135,12 @@ def test_cache_bench_finds_the_optimum_of_a_gzipped_trace(path):
     assert [row["optimum"] for row in rows] == [5 / 12, 6 / 12]
 
 
+def test_expiry_bench_finds_every_live_session_in_every_store():
+    pytest.importorskip("diskcache")
+    run = tool("expiry_bench", "--sessions=4000", "--live=500")
+    assert (run.returncode, len(run.stdout.splitlines())) == (0, 7), run.stderr
+
+
 def test_killed_writers_lose_nothing():
     run = tool("stress", "--kills=8", "--writers=1", "--readers=1", "--seed=1")
     assert run.returncode == 0, run.stderr

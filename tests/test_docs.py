@@ -14,8 +14,6 @@ import sys
 
 import pytest
 
-import minilsm
-
 from support.stores import REPOSITORY, child_environment, python
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
@@ -79,8 +77,6 @@ def test_the_guide_can_be_followed_from_start_to_finish(tmp_path, monkeypatch):
 @pages_with("python")
 def test_whole_programs(page, tmp_path):
     pytest.importorskip("distributed"), pytest.importorskip("numpy")
-    with minilsm.open(tmp_path / "recipes") as db:
-        db.load((str(it), b"x") for it in range(5000))
     for program in blocks(page, "python"):
         (tmp_path / "program.py").write_text(program)
         assert python("program.py", cwd=tmp_path).stdout.split() == [b"5000"]
@@ -95,5 +91,11 @@ def test_no_two_pages_use_one_database_so_that_they_can_be_followed_in_one_direc
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
-    assert [it for it in targets if not (page.parent / it).exists()] == []
+    for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", it.lower()).replace(" ", "-") for it in headings]

@@ -155,7 +155,7 @@ def test_gunicorn_serves_the_manuals_counter(tmp_path, preload):
         return count
 
     pytest.importorskip("gunicorn")
-    manual = (REPOSITORY / "docs" / "api.md").read_text("utf-8")
+    manual = (REPOSITORY / "docs" / "recipes.md").read_text("utf-8")
     (tmp_path / "counter.py").write_text(re.search(r"(?s)```py\n(.*?)```", manual)[1])
     with socket.create_server(("127.0.0.1", 0)) as listener:
         address, fd = listener.getsockname(), listener.fileno()

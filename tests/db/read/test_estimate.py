@@ -51,6 +51,25 @@ def test_it_is_within_a_fifth(path, no_helper, change):
                     )
 
 
+def test_versions_in_blocks_of_their_own_count_once(path):
+    with DB.open(path, **OPTIONS) as db:
+        snapshots = []
+        for _ in range(3):
+            db.load((key(it), bytes(600)) for it in range(8000))
+            snapshots.append(db.snapshot())
+        db.compact()
+        db.get_many([key(it) for it in range(8000)])
+        assert [it.approximate_count() for it in (db, *snapshots)] == pytest.approx([8000] * 4, 0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_blocks_of_very_many_entries_are_not_missed(db, seed):
+    rng = random.Random(seed)
+    dense = [key(it) + bytes([n]) for it in rng.sample(range(20_000), 40) for n in range(250)]
+    db.load([*((key(it), bytes(4100)) for it in range(20_000)), *((it, b"") for it in dense)])
+    assert db.approximate_count() == pytest.approx(30_000, 0.2)
+
+
 def test_it_counts_the_memtable_and_leaves_out_what_has_expired(db, clock):
     space = db.namespace("s/", key_type=int, ttl=1)
     space.load((it, b"") for it in range(COUNT))
@@ -66,13 +85,14 @@ def test_it_counts_the_memtable_and_leaves_out_what_has_expired(db, clock):
         assert space.within(tx).approximate_count() == 0
 
 
-def test_it_reads_far_fewer_blocks_than_a_scan(path, monkeypatch):
+@pytest.mark.parametrize(("count", "size"), [(COUNT, 50), (10_000, 1000)])
+def test_it_reads_far_fewer_blocks_than_a_scan(path, monkeypatch, count, size):
     with DB.open(path, compression=None) as db:
-        db.load((key(it), bytes(50)) for it in range(COUNT))
+        db.load((key(it), bytes(size)) for it in range(count))
         db.compact()
     reads = count_reads(monkeypatch)
     with DB.open(path, read_only=True) as db:
-        assert db.approximate_count() == pytest.approx(COUNT, 0.2)
+        assert db.approximate_count() == pytest.approx(count, 0.2)
         assert 0 < sum(reads) < db.approximate_size() / 5
 
 

@@ -8,6 +8,7 @@ second load returns is the number of distinct keys.
 from __future__ import annotations
 
 import itertools
+import math
 import os
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import minilsm
+from minilsm.base import expiry
 from minilsm.cli.common import (
     database,
     format_option,
@@ -22,7 +24,7 @@ from minilsm.cli.common import (
     progress_bar,
     write_options,
 )
-from minilsm.cli.key_space import KeySpace, key_options
+from minilsm.cli.key_space import KeySpace, key_options, ttl_option
 from minilsm.cli.text import counted, tell
 
 if TYPE_CHECKING:
@@ -81,6 +83,18 @@ def _pairs(rows: Iterable[Row], keys: KeySpace, notices: Notices) -> Iterator[tu
         yield key, value
 
 
+def _with_deadlines(
+    pairs: Iterable[tuple[bytes, bytes]], deadline: int | None, is_expected: bool, notices: Notices
+) -> Iterator[tuple[bytes, bytes]]:
+    """Give `deadline` to each value that has none of its own."""
+    for key, value in pairs:
+        if deadline is not None and not expiry.has_header(value):
+            value = expiry.with_deadline(value, deadline)
+        elif is_expected and not expiry.has_header(value):
+            notices["ttl"] = "other entries here expire, but without --ttl some rows never will"
+        yield key, value
+
+
 def _stage_rows(
     scratch: minilsm.DB,
     file: str,
@@ -116,6 +130,7 @@ def _stage_rows(
 @click.option("--json-values", is_flag=True, help="Store every value as JSON, strings too.")
 @click.option("--prefix", default="", metavar="TEXT", help="Put this before every key.")
 @key_options
+@ttl_option
 @click.option("--header/--no-header", default=None, help="Whether the first row names columns.")
 @click.option("--quotes/--no-quotes", default=True, help="Whether quotes enclose cells.")
 @click.option("--escaped", is_flag=True, help="Read what `minilsm scan` prints.")
@@ -129,6 +144,7 @@ def import_(
     encoding: str | None,
     prefix: str,
     keys: KeySpace,
+    ttl: float | None,
     **options: Any,
 ) -> None:
     """Load a CSV, TSV, JSON or JSON Lines file, all or nothing.
@@ -146,6 +162,7 @@ def import_(
     from minilsm.formats.hints import Hints
 
     keys, options["packed_keys"] = keys.under(prefix), keys.is_packed
+    deadline = keys.deadline(ttl)
     hints = _resolve_hints(Hints(*(options.pop(name) for name in Hints._fields)))
     notices: Notices = {}
     with tempfile.TemporaryDirectory(prefix="minilsm-", ignore_cleanup_errors=True) as folder:
@@ -154,7 +171,11 @@ def import_(
             with open_for_writing(path, options) as db, progress_bar("importing") as bar:
                 for key in itertools.islice(scratch, 1):
                     keys.refuse_text_among_packed(db, key)
-                pairs = scratch.items(fill_cache=False)
+                pairs = _with_deadlines(
+                    scratch.items(fill_cache=False), deadline, keys.has_deadlines(db), notices
+                )
+                if deadline is not None:
+                    keys.namespace(db, math.inf)  # so that compactions drop what has expired
                 distinct = db.load(pairs, progress=lambda done, _: bar(done, count))
     for notice in notices.values():
         tell(f"minilsm: notice: {notice}")

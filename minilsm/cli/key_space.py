@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
+import math
 import os
-import re
 import shlex
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,14 +15,21 @@ from typing import Any
 import click
 
 import minilsm
-from minilsm.base.expiry import is_expired
+from minilsm.base.expiry import NEVER, has_header, is_expired, now
 from minilsm.cli.common import to_bytes
 from minilsm.cli.text import tell
 from minilsm.formats.escapes import escape, looks_escaped, unescape
-from minilsm.formats.typed_keys import format_key, guess_key_type, parse_key, unpack_key
+from minilsm.formats.typed_keys import (
+    END_OF_PACKED,
+    FIRST_PACKED,
+    format_key,
+    guess_key_type,
+    parse_key,
+    unpack_key,
+)
 
 _TYPES = {"bytes": bytes, "str": str, "int": int, "tuple": tuple}
-_FOLDER = re.compile(rb"(?s).*[/:]")
+_FIRST_KEYS = 8  # how many keys a guess about a namespace looks at
 
 _namespace_option = click.option(
     "--namespace", metavar="PREFIX", help="Keys are in this namespace, and are written without it."
@@ -31,6 +38,10 @@ _key_type_option = click.option(
     "--key-type",
     type=click.Choice(list(_TYPES)),
     help="Write a tuple as a JSON array.  [default: bytes]",
+)
+
+ttl_option = click.option(
+    "--ttl", type=float, metavar="SECONDS", help="Let what is stored expire; inf is never."
 )
 
 
@@ -99,6 +110,19 @@ class KeySpace:
         key_type: Any = _TYPES[self.key_type] if self.is_packed else bytes
         return db.namespace(self.prefix, key_type=key_type, ttl=ttl)
 
+    def has_deadlines(self, db: minilsm.DB) -> bool:
+        """Whether this is a namespace in which one of the first entries expires."""
+        if self.is_namespace:
+            with suppress(minilsm.CorruptionError), db.values(prefix=self.prefix) as values:
+                return any(map(has_header, itertools.islice(values, _FIRST_KEYS)))
+        return False
+
+    def deadline(self, ttl: float | None) -> int | None:
+        """Check --ttl, and return the deadline of the entries that are written now."""
+        if ttl is not None and not (ttl > 0 and self.is_namespace):
+            raise ValueError("--ttl must be more than 0 seconds, and needs --namespace")
+        return None if ttl is None else now() + math.ceil(min(ttl * 1000, NEVER))
+
     def hides(self, value: bytes) -> bool:
         return self.is_namespace and is_expired(value)
 
@@ -153,7 +177,8 @@ class KeySpace:
             raise ValueError(f"{advice}, or else --key-type bytes; nothing was changed")
 
     def _advice_on_key_type(self, db: minilsm.DB, stored: bytes) -> str | None:
-        folder = self.prefix if self.is_namespace else b"".join(_FOLDER.findall(stored))
+        end = len(self.prefix) if self.is_namespace else max(map(stored.rfind, b"/:")) + 1
+        folder = stored[:end]
         if self._has_key_type or not folder or guess_key_type(stored[len(folder) :]):
             return None
         if (key_type := packed_key_type(db, folder)) is None:
@@ -168,8 +193,13 @@ def packed_key_type(reader: minilsm.DB | minilsm.Snapshot, prefix: bytes) -> str
     if not reader._store.order.bytewise:
         return None
     # This serves only hints, so damage must not stop a write.
-    with suppress(minilsm.CorruptionError), reader.keys(prefix + b"\x01", prefix + b" ") as keys:
-        guesses = {guess_key_type(key[len(prefix) :]) for key in itertools.islice(keys, 8)}
+    with (
+        suppress(minilsm.CorruptionError),
+        reader.keys(prefix + FIRST_PACKED, prefix + END_OF_PACKED) as keys,
+    ):
+        guesses = {
+            guess_key_type(key[len(prefix) :]) for key in itertools.islice(keys, _FIRST_KEYS)
+        }
     return None if not guesses or None in guesses else "int" if guesses == {"int"} else "tuple"
 
 

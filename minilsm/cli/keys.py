@@ -22,7 +22,7 @@ from minilsm.cli.common import (
     to_bytes,
     write_options,
 )
-from minilsm.cli.key_space import KeySpace, key_options
+from minilsm.cli.key_space import KeySpace, key_options, ttl_option
 from minilsm.cli.text import counted, show, tell
 from minilsm.formats.escapes import escape, unescape
 
@@ -42,6 +42,11 @@ def _standard_input(in_hex: bool, escaped: bool) -> bytes:
     return unescape(bytes(data)) if escaped else bytes(data)
 
 
+def _hint_at_key_type(db: minilsm.DB, keys: KeySpace, typed: dict[str, str | None]) -> None:
+    if keys.is_namespace and (bound := next(filter(None, typed.values()), None)):
+        refreshing(db, lambda: keys.hint_at_key_type(db, keys.from_argument(bound)))
+
+
 def _hint_at_bounds(found: bool, keys: KeySpace, typed: dict[str, str | None]) -> None:
     """Suggest --escaped after a range read if a bound seems to be copied from scan's output."""
     if not found:
@@ -55,7 +60,7 @@ def _hint_at_bounds(found: bool, keys: KeySpace, typed: dict[str, str | None]) -
 @click.argument("key")
 @click.argument("value")
 @key_options
-@click.option("--ttl", type=float, metavar="SECONDS", help="Let the entry expire; inf is never.")
+@ttl_option
 @hex_option
 @escaped_option
 @write_options
@@ -80,23 +85,38 @@ def put(
     """
     stored = keys.from_argument(key)
     data = _standard_input(in_hex, escaped) if value == "-" else to_bytes(value, in_hex, escaped)
-    if ttl is not None and not (ttl > 0 and keys.is_namespace):
-        raise ValueError("--ttl must be more than 0 seconds, and needs --namespace")
+    deadline = keys.deadline(ttl)
     with open_for_writing(path, options) as db:
         keys.refuse_text_among_packed(db, stored)
-        if ttl is not None:
-            deadline = expiry.now() + math.ceil(min(ttl * 1000, expiry.NEVER))
+        if deadline is None and not expiry.has_header(data):
+            deadline = _inherited_deadline(db, keys, stored)
+        if deadline is not None:
+            keys.namespace(db, math.inf)  # so that compactions drop what has expired
             data = expiry.with_deadline(expiry.without_header(data), deadline)
-        elif keys.is_namespace and not expiry.has_header(data):
-            data = _with_old_deadline(data, db.get(stored, b""))
         db.put(stored, data, sync=True)
 
 
-def _with_old_deadline(data: bytes, old: bytes) -> bytes:
-    """Otherwise correcting a login would make it valid for ever."""
-    if expiry.is_expired(old):
-        raise ValueError("that entry has expired; to store a new one, pass --ttl")
-    return expiry.with_deadline(data, expiry.deadline_of(old))
+def _inherited_deadline(db: minilsm.DB, keys: KeySpace, stored: bytes) -> int | None:
+    """Correcting a login must not silently make it valid for ever."""
+    old = _value_if_readable(db, stored)
+    if old is None or keys.hides(old):
+        if old is not None or keys.has_deadlines(db):
+            raise ValueError(
+                "entries of this namespace expire, so a new one needs --ttl; inf is never"
+            )
+    elif expiry.has_header(old):
+        if keys.is_namespace:
+            return expiry.deadline_of(old)
+        tell("minilsm: notice: the entry no longer expires; --namespace would keep its deadline")
+    return None
+
+
+def _value_if_readable(db: minilsm.DB, stored: bytes) -> bytes | None:
+    """This serves only hints and guards, so a key in a damaged block can still be written."""
+    try:
+        return db.get(stored)
+    except (minilsm.Error, MemoryError):
+        return b""
 
 
 @click.command()
@@ -171,9 +191,13 @@ def delete(
         if stored is None:
             for bound in filter(None, (typed["start"], typed["stop"])):
                 keys.refuse_text_among_packed(db, keys.from_argument(bound))
-            found = keys.namespace(db).delete_range(*bounds)
+            namespace = keys.namespace(db)
+            # With a wrong --namespace, other keys lie in the range. Decoding one of them raises.
+            for _ in namespace.keys(*bounds) if keys.is_packed else ():
+                pass
+            found = namespace.delete_range(*bounds)
         else:
-            found = _is_there(db, stored)
+            found = _value_if_readable(db, stored) is not None
             db.delete(stored, sync=True)
             if not found:
                 keys.hint_at_key_type(db, stored)
@@ -181,14 +205,6 @@ def delete(
         show(f"deleted {counted(found, 'key')}")
     if not found:
         keys.hint_at_escapes(key, *typed.values())
-
-
-def _is_there(db: minilsm.DB, stored: bytes) -> bool:
-    """The answer only decides on hints, so a key in a damaged block can still be deleted."""
-    try:
-        return stored in db
-    except minilsm.Error:
-        return True
 
 
 @click.command()
@@ -222,6 +238,7 @@ def scan(
     start, stop, prefix = keys.bounds(typed)
     found = limit == 0
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
+        _hint_at_key_type(db, keys, typed)
         items = keys.namespace(db).within(snapshot).items(start, stop, prefix, reverse)
         live = (item for item in items if not keys.hides(item[1]))
         for key, value in itertools.islice(live, limit and min(limit, sys.maxsize)):
@@ -245,10 +262,13 @@ def count(path: str, keys: KeySpace, in_hex: bool, escaped: bool, **typed: str |
     Example:
       minilsm count demo --prefix user:
     """
-    bounds = keys.bounds(typed)
+    start, stop, prefix = keys.bounds(typed)
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
-        namespace = keys.namespace(db, math.inf if keys.is_namespace else None)
-        found = namespace.within(snapshot).count(*bounds)
+        _hint_at_key_type(db, keys, typed)
+        namespace = keys.namespace(db, math.inf if keys.is_namespace else None).within(snapshot)
+        if keys.is_packed:  # text sorts last, and raises here if a wrong --namespace lets it in
+            next(namespace.keys(start, stop, prefix, reverse=True), None)
+        found = namespace.count(start, stop, prefix)
     show(str(found))
     _hint_at_bounds(bool(found), keys, typed)
 

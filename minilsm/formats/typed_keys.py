@@ -14,6 +14,9 @@ from typing import Any
 
 from minilsm.base.tuples import pack, unpack
 
+# The packed keys that begin with bytes, a str, a tuple, an int or a float lie between these.
+FIRST_PACKED, END_OF_PACKED = b"\x01", b"\x22"
+
 _INT = re.compile(r"[ \t]*[+-]?[0-9]+[ \t]*")
 _DOUBLE = struct.Struct(">d")
 
@@ -52,7 +55,8 @@ def format_key(key: object) -> str:
 def guess_key_type(key: bytes) -> str | None:
     """Return "int" or "tuple" if the key is a packed one that can hardly be text."""
     try:
-        elements = unpack(key) if b"\x01" <= key < b" " else ()
+        is_text = key.isascii() and key.decode().isprintable()
+        elements = unpack(key) if FIRST_PACKED <= key < END_OF_PACKED and not is_text else ()
     except ValueError:
         return None
     return "int" if _is_one_int(elements) else "tuple" if elements else None

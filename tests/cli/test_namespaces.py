@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from minilsm import DB
 from minilsm.base.tuples import pack
 
-from support.stores import cli, contents, expiring, key, only
+from support.stores import cli, contents, disk_usage, expiring, key, only
 
 JOBS = ["--namespace", "jobs/", "--key-type", "int"]
 BY = ["--namespace", "by/", "--key-type", "tuple"]
@@ -80,6 +80,8 @@ def test_a_key_of_the_wrong_type_leads_to_the_right_flags(filled):
     advice, before = "pass --namespace jobs/ --key-type int", contents(filled)
     for command in ("get", "delete"):
         assert advice in cli(command, filled, "jobs/5").stderr
+    for command in ("scan", "count"):
+        assert advice in cli(command, filled, "--start=5", *JOBS[:2]).stderr
     for words in (["put", 5, "v"], ["import", "-"], ["delete", "--stop=5"]):
         result = cli(words[0], filled, *words[1:], *JOBS[:2], stdin="5,v\n")
         assert (result.exit_code, advice in result.stderr, contents(filled)) == (2, True, before)
@@ -109,13 +111,56 @@ def test_put_keeps_the_deadline_unless_it_is_given_one(filled):
     cli("put", filled, "live", "Ada", *SESSIONS)
     assert cli("put", filled, "dead", "Bob", *SESSIONS).exit_code == 2
     cli("put", filled, "new", "Eve", *SESSIONS, "--ttl=5")
-    cli("put", filled, "admin", "Al", *SESSIONS)
+    assert "needs --ttl" in cli("put", filled, "admin", "Al", *SESSIONS).stderr
+    cli("put", filled, "admin", "Al", *SESSIONS, "--ttl=inf")
     for wrong in (["--ttl=0", *SESSIONS], ["--ttl=nan", *SESSIONS], ["--ttl=5"]):
         assert cli("put", filled, "k", "v", *wrong).exit_code == 2
     with DB.open(filled) as db:
         sessions = db.namespace("s/", ttl=1)
         found = {value: sessions.time_left(name) for name, value in sessions.items()}
     assert found == {b"Ada": 59, b"Eve": 5, b"Al": math.inf}
+
+
+def test_no_other_write_makes_an_entry_permanent_in_silence(filled, clock):
+    assert "never will" in cli("import", filled, "-", *SESSIONS, stdin="key,value\na,b\n").stderr
+    assert "no longer expires" in cli("put", filled, "s/live", "Ada").stderr
+    rows = f"key,value\na,b\nc,{expiring(b'd', 9e9).decode()}\n"
+    assert (
+        cli("import", filled, "-", *SESSIONS, "--ttl=5", stdin=rows).stderr == "imported 2 rows\n"
+    )
+    stored = contents(filled)
+    assert (stored[b"s/a"], stored[b"s/c"]) == (expiring(b"b", clock.now + 5), expiring(b"d", 9e9))
+
+
+@pytest.mark.parametrize("command", ["put", "import"])
+def test_a_cache_that_only_the_command_writes_gives_its_space_back(path, clock, command):
+    rng, flags = random.Random(0), [*SESSIONS, "--ttl=1", "--write-buffer-size=4KiB"]
+    for number in range(40):
+        clock.now += 1
+        value = rng.randbytes(10_000).hex()
+        words = [number, value] if command == "put" else ["-"]
+        assert (
+            cli(command, path, *words, *flags, stdin=f"key,value\n{number},{value}").exit_code == 0
+        )
+    assert disk_usage(path) < 150_000
+
+
+@pytest.mark.parametrize("namespace", [[], ["--namespace=jobs"]])
+@pytest.mark.parametrize("command", ["delete", "count"])
+def test_a_typed_range_in_the_wrong_namespace_is_refused(filled, command, namespace):
+    before = contents(filled)
+    result = cli(command, filled, *namespace, "--key-type=int", "--start=8")
+    assert (result.exit_code, contents(filled)) == (2, before)
+
+
+def test_keys_that_begin_with_a_float_are_known_for_tuples(db, path):
+    db.namespace("q/", key_type=tuple)[1798594300.55, "id"] = db["t/!eight678"] = b""
+    db.close()
+    assert listed(path) == {"q/": (1, "tuple"), "t/": (1, None)}
+
+
+def test_a_key_of_the_largest_size_gets_no_hint_and_no_delay(filled):
+    assert cli("get", filled, "k" * (1 << 20)).stderr.count("\n") == 1
 
 
 ELEMENTS = st.recursive(

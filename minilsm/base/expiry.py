@@ -17,6 +17,8 @@ from typing import Final, final
 from librt.strings import BytesWriter
 from mypy_extensions import i64, u8
 
+from minilsm.base.coding import hash32
+
 NEVER: Final = 9_999_999_999_999  # in the year 2286
 HEADER_SIZE: Final = 32
 
@@ -106,6 +108,10 @@ class ExpiringPrefixes:
         if len(prefix) not in self._lengths:
             self._lengths.append(len(prefix))
         self.prefixes.add(prefix)
+
+    def digest(self) -> int:
+        """A number by which a later opening can tell that it has the same prefixes; 0 for none."""
+        return sum([int(hash32(it)) + 1 for it in self.prefixes.copy()])
 
     def covers(self, key: bytes) -> bool:
         for length in self._lengths:

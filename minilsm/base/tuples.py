@@ -20,6 +20,7 @@ The exception is the magnitude 2**64 - 1, which it reads in both forms: see _LON
 
 from __future__ import annotations
 
+import math
 import operator
 import struct
 from typing import Any, Final
@@ -134,7 +135,12 @@ def numbers_in(elements: tuple[object, ...], before: bytes = b"") -> list[tuple[
 
 
 def is_number(element: object) -> bool:
-    """Whether an element that can be packed is packed as an int or a float."""
+    """Whether an element is an int or a float that may sort wrongly beside the other kind.
+
+    Infinity is left out, since it sorts after every int, as it should.
+    """
+    if isinstance(element, float):
+        return element != math.inf
     return element is not None and not isinstance(element, (str, bytes, bool, tuple))
 
 

@@ -21,6 +21,7 @@ SORTED_APART: Final = (
     "in a tuple key every int sorts before every float, so a range that mixes the two has the "
     "wrong keys; use int() or float() to give each position one kind of number"
 )
+_POSITION_BITS: Final = 25  # for each level of nesting; no key has so many elements
 _SHOWN: Final = 80  # characters or bytes of a key, in a message
 
 
@@ -32,8 +33,8 @@ class KeyFormat:
         self.prefix: Final = prefix
         self.key_type: Final[Any] = key_type
         self.is_packed: Final = key_type is int or key_type is tuple
-        # For each position in a tuple, whether the first number there was a float, and its key.
-        self._first_numbers: Final[dict[int, tuple[bool, object]]] = {}
+        # For each position in a tuple, whether the first number there was a float.
+        self._is_float_at: Final[dict[int, bool]] = {}
         self._has_warned = False
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -48,7 +49,7 @@ class KeyFormat:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"{_shown(key)} is no key for {self._described()}: {error}") from None
         if isinstance(key, tuple):
-            self._note_numbers(key, key, 0)
+            self._note_numbers(key, 0)
         return stored
 
     def decode(self, stored: bytes) -> Any:
@@ -63,7 +64,7 @@ class KeyFormat:
                 f"({error}); without key_type, the namespace can read or delete it"
             ) from None
         if isinstance(key, tuple):
-            self._note_numbers(key, key, 0)
+            self._note_numbers(key, 0)
         return key
 
     def meet(self, stored: bytes) -> None:
@@ -90,23 +91,29 @@ class KeyFormat:
             high = stem + b"\xff" if high is None else min(high, stem + b"\xff")
         return low, high, stem
 
-    def _note_numbers(self, key: object, elements: tuple[object, ...], outer: int) -> None:
+    def _note_numbers(self, elements: tuple[object, ...], outer: int) -> None:
         """Warn if an int and a float have come at one position. `outer` is that of `elements`."""
-        position = outer << 24  # no key has so many elements
+        position = outer << _POSITION_BITS
         for element in elements:
             position += 1
             if isinstance(element, tuple):
-                self._note_numbers(key, element, position)
+                self._note_numbers(element, position)
             elif is_number(element):
-                first = self._first_numbers.get(position)
-                if first is None:
-                    self._first_numbers[position] = isinstance(element, float), key
-                elif first[0] != isinstance(element, float) and not self._has_warned:
-                    self._has_warned = True
-                    warn_user(
-                        f"the namespace {self.prefix[:_SHOWN]!r} has met {_shown(first[1])} and "
-                        f"{_shown(key)}; {SORTED_APART}"
-                    )
+                is_float = isinstance(element, float)
+                if self._is_float_at.setdefault(position, is_float) != is_float:
+                    self._warn_of_numbers(position)
+
+    def _warn_of_numbers(self, position: int) -> None:
+        """The message has no key, so that Python does not repeat it for each Namespace object."""
+        if not self._has_warned:
+            self._has_warned, indexes = True, ""
+            while position:
+                position, index = divmod(position, 1 << _POSITION_BITS)
+                indexes = f"[{index - 1}]{indexes}"
+            warn_user(
+                f"the namespace {self.prefix[:_SHOWN]!r} has met both ints and floats at "
+                f"key{indexes}; {SORTED_APART}"
+            )
 
     def _typed_to_bytes(self, key: Any) -> bytes:
         if self.key_type is str and isinstance(key, str):

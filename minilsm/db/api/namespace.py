@@ -115,16 +115,14 @@ class Namespace(MutableMapping[_K, _V], Generic[_K, _V, _KIn, _VIn]):
             return self.delete(key)
         stored = self._keys.encode(key)
         with self._transaction() as tx:
-            data = tx._value(stored, True, self._values.expires)
-            is_live = data is not None and not self._values.hides(data)
-            if data is not None:
+            is_live = tx._has(stored, self._values)
+            if is_live or stored in tx:
                 tx.delete(stored)
         if not is_live:
             raise KeyError(key)
 
     def __contains__(self, key: object) -> bool:
-        data = self._reader()._value(self._keys.encode(key), True, self._values.expires)
-        return data is not None and not self._values.hides(data)
+        return self._reader()._has(self._keys.encode(key), self._values)
 
     def __iter__(self) -> Iterator[_K]:
         return self.keys()

@@ -153,6 +153,11 @@ class Readable:
         scan = self._scan(None, None, fill_cache)
         return Cursor(Lease(self, self._store, scan), scan)
 
+    def _has(self, key: bytes, form: ValueFormat) -> bool:
+        """Whether a key of a namespace has a value that has not expired."""
+        value = self._value(key, True, form.expires)
+        return value is not None and not form.hides(value)
+
     def _count(
         self,
         start: Data | None,

@@ -103,6 +103,9 @@ def _seconds(ttl: object) -> float:
 
     if isinstance(ttl, datetime.timedelta):
         return ttl.total_seconds()
-    if isinstance(ttl, numbers.Real) and not isinstance(ttl, bool):
+    # numpy's timedelta64 claims to be a number, whatever its unit is.
+    if isinstance(ttl, numbers.Real) and type(ttl).__name__ not in ("bool", "timedelta64"):
         return float(ttl)
-    raise TypeError(f"ttl must be a number of seconds or a timedelta, not {type(ttl).__name__}")
+    raise TypeError(
+        f"ttl must be a number of seconds or a datetime.timedelta, not {type(ttl).__name__}"
+    )

@@ -223,6 +223,7 @@ class MergeJob:
         self.needs_table = False  # the job cannot go on until open_table() is called
         self.merged = False  # the sources are exhausted
         self.done = False  # the output is also synced
+        self.has_dropped = False  # an entry, or the value of an expired one
         self.work: i64 = 0  # the budget used so far, in bytes
         self._merge: Final = Merge(sources, output.order)
         self._snapshots: Final = snapshots
@@ -288,6 +289,7 @@ class MergeJob:
                     if deadline_of(value) <= time:
                         tag = make_tag(tag >> 8, DELETE)
                         budget -= len(value) // _COST_OF_WRITING
+                        self.has_dropped = True
                 if tag & 0xFF != DELETE or stripe > 0 or self._may_be_below(key):
                     if not output.has_table():  # the job will come back to this entry
                         self.needs_table = True
@@ -296,6 +298,10 @@ class MergeJob:
                         output.add(key, tag, b"")
                     else:
                         budget -= output.add_from(head)
+                else:
+                    self.has_dropped = True
+            else:
+                self.has_dropped = True
             budget -= len(key) + ENTRY_OVERHEAD
             self._key = key
             self._stripe = stripe

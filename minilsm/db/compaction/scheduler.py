@@ -344,7 +344,7 @@ class Scheduler:
     def _commit_compaction(self, job: RunningCompaction) -> None:
         output = job.merging.output
         self._install(job.plan, output.files, output.size)
-        self.space.note_result(job.plan, output.size)
+        self.space.note_result(job.plan, job.merging.has_dropped)
         if job.manual is not None:
             job.manual.finished(job.plan, self._store.order)
 

@@ -12,9 +12,9 @@ so a program that opens the database briefly surveys no more often than one that
 An entry that a snapshot can see counts as live. If the tables would be too large without such
 entries, the next survey is also due when one of the snapshots ends.
 
-Only an opening that has a namespace with a ttl can tell which entries have expired. So that opening
-does not trust the surveys of others. Its next survey is also due at the time when enough of its
-samples will have expired, and after it is told of a new namespace.
+Only an opening that has a namespace with a ttl can tell which entries have expired. Its next survey
+is also due at the time when enough of its samples will have expired, and after it is told of a new
+namespace. Of the surveys of other openings, it trusts only one that knew the same namespaces.
 """
 
 from __future__ import annotations
@@ -38,6 +38,7 @@ _SAMPLES_PER_BUFFER: Final = 8
 _FEWEST_SAMPLES: Final = 16
 _MOST_SAMPLES: Final = 128
 _SAMPLES_PER_STEP: Final = 8
+_NOT_SURVEYED: Final = (0, -1)
 
 
 @final
@@ -61,7 +62,9 @@ class DeadSpace:
         # `_own_due` holds instead of what is in the MANIFEST.
         self._pinning: set[int] = set()
         # How many expiring prefixes the last survey knew of, and the size of the tables then.
-        self._surveyed = (0, -1)
+        self._surveyed = _NOT_SURVEYED
+        self._prefix_digest = 0  # of those prefixes
+        self._deadlines: list[int] = []  # of the last survey's samples
         self._live_bytes = 0  # as of this opening's last survey
 
     def live_bytes(self, total: int) -> int:
@@ -109,19 +112,24 @@ class DeadSpace:
         self._survey = None
         return self._conclude(survey, picker, is_idle)
 
-    def note_result(self, plan: Compaction, output_size: int) -> None:
-        """If a rewrite within one level freed nothing, put off surveys until the tables grow.
+    def note_result(self, plan: Compaction, has_dropped: bool) -> None:
+        """If a rewrite within one level dropped nothing, put off surveys until something changes.
 
         Otherwise the same rewrite would be chosen for ever.
         """
-        is_in_place = plan.reason == _REASON and plan.level == plan.output_level
-        if is_in_place and output_size >= plan.size():
+        if plan.reason == _REASON and plan.level == plan.output_level and not has_dropped:
+            self._due_time = min([it for it in self._deadlines if it > now()], default=NEVER)
             self._set_next_survey(MAX_SEQUENCE, sum(self._versions.current.sizes))
 
     def _is_due_for_expiry(self, sequence: int, total: int, is_idle: bool) -> bool:
-        prefix_count = len(self._store.expiring.prefixes)
+        expiring, note = self._store.expiring, self._versions.note
+        prefix_count = len(expiring.prefixes)
         if prefix_count == 0:
             return False
+        if self._surveyed == _NOT_SURVEYED and note.survey_prefixes == expiring.digest():
+            self._surveyed, self._prefix_digest = (prefix_count, total), note.survey_prefixes
+            self._own_due = note.survey_sequence, note.survey_size
+            self._due_time = note.survey_time
         # A busy program that keeps opening new namespaces surveys at most once for each flush.
         if prefix_count != self._surveyed[0] and (is_idle or total != self._surveyed[1]):
             return True
@@ -141,6 +149,8 @@ class DeadSpace:
         self._live_bytes = int((len(survey.samples) - len(dead)) * survey.weight)
         self._pinning, self._due_time = set(), NEVER
         self._surveyed = survey.prefix_count, sum(survey.version.sizes)
+        self._prefix_digest = survey.prefix_digest
+        self._deadlines = [int(it.deadline) for it in survey.samples]
         self._set_next_survey(0, 0)
         if len(freeable) > len(droppable) and self._is_too_much(survey, freeable):
             self._awaited_log = self._store.view.memtable.log_number
@@ -191,7 +201,11 @@ class DeadSpace:
 
     def _set_next_survey(self, sequence: int, size: int) -> None:
         self._own_due, note = (sequence, size), self._versions.note
-        self._versions.change_note(note._replace(survey_sequence=sequence, survey_size=size))
+        note = note._replace(survey_sequence=sequence, survey_size=size)
+        time = self._due_time if self._prefix_digest else 0
+        self._versions.change_note(
+            note._replace(survey_prefixes=self._prefix_digest, survey_time=time)
+        )
 
 
 def _is_pinned(sample: Sample, snapshots: list[int]) -> bool:

@@ -63,7 +63,9 @@ class Survey:
         self.version: Final = version
         self.samples: Final[list[Sample]] = []  # without those that could not be read
         self.weight: Final = total / count  # the bytes that each sample stands for
-        self.prefix_count: Final = len(expiring.prefixes)  # it may miss any that are added later
+        # The survey may miss what has expired under a prefix that is added later.
+        self.prefix_count: Final = len(expiring.prefixes)
+        self.prefix_digest: Final = expiring.digest()
         self._expiring: Final = expiring
         self._messages: Final = messages
         self._tables: Final = tables

@@ -11,7 +11,10 @@ import pytest
 
 import minilsm
 from minilsm import DB
+from minilsm.db.compaction.step import Step
 
+from support import engine
+from support.disk import count_reads
 from support.stores import contents, disk_usage, eventually, expiring, key
 
 SMALL = {"write_buffer_size": 16_000, "max_file_size": 8000, "block_size": 512}
@@ -57,6 +60,11 @@ def test_any_other_ttl_is_refused(db, ttl):
     with pytest.raises((TypeError, ValueError), match="ttl must be"):
         db.namespace("s/", ttl=1).put("k", "v", ttl=ttl)
     assert not db
+
+
+def test_a_duration_of_numpy_is_not_taken_for_seconds(db):
+    with pytest.raises(TypeError, match="ttl must be"):
+        db.namespace("s/", ttl=pytest.importorskip("numpy").timedelta64(5, "ns"))
 
 
 def test_a_namespace_without_a_ttl_says_that_it_needs_one(db):
@@ -181,6 +189,63 @@ def test_an_idle_database_frees_what_expires(path, clock, monkeypatch, shared, r
             eventually(lambda live=live: db.approximate_size() < 1.75 * live * 350 + 16_000)
             assert len(sessions) == live
         assert db.stats().filter_checks == 0  # a survey is not taken for a reader
+
+
+def fill_with_sessions(path, **options):
+    with DB.open(path, **SMALL, **options) as db:
+        db.namespace("s/", ttl=10).load((key(it), key(it) * 200) for it in range(2000))
+        db.compact()
+
+
+def short_run(path, *prefixes, **options):
+    with DB.open(path, **SMALL, **options) as db:
+        for prefix in prefixes:
+            db.namespace(prefix, ttl=10)
+        db["other"] = ""
+
+
+def test_a_short_run_surveys_only_if_that_is_due(path, clock, no_helper, monkeypatch):
+    fill_with_sessions(path, compression=None)
+    short_run(path, "s/")
+    reads = count_reads(monkeypatch)
+    short_run(path, "s/")
+    assert sum(reads) < 30_000  # which is the MANIFEST
+    clock.now += 10
+    short_run(path)
+    short_run(path, "t/")
+    assert len(contents(path)) == 2001
+    short_run(path, "s/")
+    assert disk_usage(path) < 50_000
+
+
+def test_a_rewrite_that_drops_entries_and_yet_grows_does_not_end_the_surveys(
+    path, clock, no_helper
+):
+    fill_with_sessions(path)
+    with DB.open(path, **SMALL) as db:
+        db.namespace("s/", ttl=20).update({key(it): key(it) * 200 for it in range(0, 2000, 3)})
+        db.compact()
+    with DB.open(path, compression=None, **SMALL) as db:
+        db.namespace("s/", ttl=10)
+        for _ in range(2):
+            clock.now += 10
+            engine.finish_idle_work(db)
+        assert db.approximate_size() < 20_000
+
+
+def test_surveys_go_on_after_the_clock_has_jumped_forward_and_back(path, clock, no_helper):
+    fill_with_sessions(path, compression=None)
+    with DB.open(path, **SMALL) as db:
+        db.namespace("s/", ttl=10)
+        clock.now += 10
+        while engine.scheduler(db).compaction is None:
+            engine.scheduler(db).start_and_commit(Step(1, is_idle=True))
+        clock.now -= 10
+        engine.finish_idle_work(db)
+        assert len(db) == 2000
+        clock.now += 10
+        engine.finish_idle_work(db)
+        assert db.approximate_size() < 20_000
 
 
 def test_leveldb_opens_a_database_with_expired_entries(path, clock, plyvel):

@@ -1,5 +1,6 @@
 """In a tuple key every int sorts before every float."""
 
+import math
 import warnings
 
 import pytest
@@ -44,7 +45,7 @@ def test_delete_range_minds_only_the_keys_that_its_bound_is_compared_with(db, sp
 
 def test_a_range_warns_once_of_the_keys_that_it_passes_by(db, space):
     stored(db, (10, "pen"), (12.25, "ink"), (20, "pad"))
-    with pytest.warns(UserWarning, match=r"has met \(10,\) and \(12.25, 'ink'\)") as caught:
+    with pytest.warns(UserWarning, match=r"both ints and floats at key\[0\];") as caught:
         for _ in range(3):
             assert list(space.keys((10,), (30,))) == [(10, "pen"), (20, "pad")]
         space[1.5,] = b""
@@ -56,7 +57,7 @@ def test_writes_scans_and_late_ranges_warn_too(db, space):
     for _ in range(100):
         space.count(start=("a", (0,)))
     writer = db.namespace("n/", key_type=tuple)
-    with pytest.warns(UserWarning, match="every int sorts before"):
+    with pytest.warns(UserWarning, match=r"at key\[1\]\[0\];"):
         writer.update({("a", (2,)): b"", ("a", (2.5,)): b""})
     with pytest.warns(UserWarning, match="every int sorts before"):
         list(db.namespace("n/", key_type=tuple))
@@ -70,6 +71,7 @@ def test_one_kind_at_each_position_is_no_cause_for_a_warning(space):
         warnings.simplefilter("error")
         space.update({(1, 2.5, (3.5, 4)): b"", (True, None, "x"): b"", (2, 0.5): b""})
         assert len(list(space.keys((1, 0.0), (2, 9.0)))) == 2
+        assert space.delete_range((2,), (math.inf,)) == 1
 
 
 @pytest.mark.parametrize(("packed", "sign"), [(b"\x1c" + b"\xff" * 8, 1), (b"\x0c" + bytes(8), -1)])

@@ -11,8 +11,9 @@ In the code, times and durations are whole milliseconds.
 
 from __future__ import annotations
 
+import math
 import time
-from typing import Final, final
+from typing import Any, Final, final
 
 from librt.strings import BytesWriter
 from mypy_extensions import i64, u8
@@ -32,8 +33,32 @@ _NO_HEADER: Final = -1
 
 def now() -> i64:
     """The result is always before NEVER."""
-    milliseconds: i64 = int(time.time() * 1000.0)
-    return 0 if milliseconds < 0 else min(milliseconds, NEVER - 1)
+    clock: i64 = int(time.time() * 1000.0)
+    return 0 if clock < 0 else min(clock, NEVER - 1)
+
+
+def milliseconds(ttl: Any) -> i64:
+    """Check a ttl, and round it up."""
+    if type(ttl) is not int and type(ttl) is not float:
+        ttl = _seconds(ttl)
+    if not ttl > 0:  # which is also true of NaN
+        raise ValueError(f"ttl must be more than 0 seconds, or math.inf for never, not {ttl}")
+    rounded: int = math.ceil(min(ttl * 1000, NEVER))
+    return rounded
+
+
+def _seconds(ttl: object) -> float:
+    import datetime
+    import numbers
+
+    if isinstance(ttl, datetime.timedelta):
+        return ttl.total_seconds()
+    # numpy's timedelta64 claims to be a number, whatever its unit is.
+    if isinstance(ttl, numbers.Real) and type(ttl).__name__ not in ("bool", "timedelta64"):
+        return float(ttl)
+    raise TypeError(
+        f"ttl must be a number of seconds or a datetime.timedelta, not {type(ttl).__name__}"
+    )
 
 
 def with_deadline(value: bytes, deadline: i64) -> bytes:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
-import math
 import os
 import shlex
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from typing import Any
 import click
 
 import minilsm
-from minilsm.base.expiry import NEVER, has_header, is_expired, now
+from minilsm.base.expiry import has_header, is_expired, milliseconds, now
 from minilsm.cli.common import to_bytes
 from minilsm.cli.text import tell
 from minilsm.formats.escapes import escape, looks_escaped, unescape
@@ -121,7 +120,7 @@ class KeySpace:
         """Check --ttl, and return the deadline of the entries that are written now."""
         if ttl is not None and not (ttl > 0 and self.is_namespace):
             raise ValueError("--ttl must be more than 0 seconds, and needs --namespace")
-        return None if ttl is None else now() + math.ceil(min(ttl * 1000, NEVER))
+        return None if ttl is None else now() + milliseconds(ttl)
 
     def hides(self, value: bytes) -> bool:
         return self.is_namespace and is_expired(value)

@@ -6,7 +6,6 @@ deadline (base/expiry.py).
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, Final, final
 
@@ -35,7 +34,7 @@ class ValueFormat:
         self._dumps: Final = dumps
         self._loads: Final = loads
         self._given_ttl: Final = ttl
-        self._ttl: Final[i64] = _NO_TTL if ttl is None else _milliseconds(ttl)
+        self._ttl: Final[i64] = _NO_TTL if ttl is None else expiry.milliseconds(ttl)
 
     def __reduce__(self) -> tuple[object, ...]:
         return ValueFormat, (self.keys, self._dumps, self._loads, self._given_ttl)
@@ -52,7 +51,7 @@ class ValueFormat:
         if ttl is None and not self.expires:
             return as_value(value)
         self.require_expiry("put(ttl=)")
-        lifetime = self._ttl if ttl is None else _milliseconds(ttl)
+        lifetime = self._ttl if ttl is None else expiry.milliseconds(ttl)
         return as_value(expiry.with_deadline(as_value(value), expiry.now() + lifetime))
 
     def decode(self, key: bytes, stored: bytes) -> Any:
@@ -85,27 +84,3 @@ class ValueFormat:
             if not self.expires and expiry.has_header(data):
                 error.add_note("That value expires. To read it, open the namespace with a ttl.")
             raise
-
-
-def _milliseconds(ttl: Any) -> i64:
-    """Check a ttl, and round it up."""
-    if type(ttl) is not int and type(ttl) is not float:
-        ttl = _seconds(ttl)
-    if not ttl > 0:  # which is also true of NaN
-        raise ValueError(f"ttl must be more than 0 seconds, or math.inf for never, not {ttl}")
-    milliseconds: int = math.ceil(min(ttl * 1000, expiry.NEVER))
-    return milliseconds
-
-
-def _seconds(ttl: object) -> float:
-    import datetime
-    import numbers
-
-    if isinstance(ttl, datetime.timedelta):
-        return ttl.total_seconds()
-    # numpy's timedelta64 claims to be a number, whatever its unit is.
-    if isinstance(ttl, numbers.Real) and type(ttl).__name__ not in ("bool", "timedelta64"):
-        return float(ttl)
-    raise TypeError(
-        f"ttl must be a number of seconds or a datetime.timedelta, not {type(ttl).__name__}"
-    )

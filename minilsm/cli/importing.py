@@ -84,12 +84,12 @@ def _pairs(rows: Iterable[Row], keys: KeySpace, notices: Notices) -> Iterator[tu
 
 
 def _with_deadlines(
-    pairs: Iterable[tuple[bytes, bytes]], deadline: int | None, is_expected: bool, notices: Notices
+    pairs: Iterable[tuple[bytes, bytes]], lifetime: int | None, is_expected: bool, notices: Notices
 ) -> Iterator[tuple[bytes, bytes]]:
-    """Give `deadline` to each value that has none of its own."""
+    """Let each value that has no deadline of its own expire `lifetime` after it is written."""
     for key, value in pairs:
-        if deadline is not None and not expiry.has_header(value):
-            value = expiry.with_deadline(value, deadline)
+        if lifetime is not None and not expiry.has_header(value):
+            value = expiry.with_deadline(value, expiry.now() + lifetime)
         elif is_expected and not expiry.has_header(value):
             notices["ttl"] = "other entries here expire, but without --ttl some rows never will"
         yield key, value
@@ -162,7 +162,7 @@ def import_(
     from minilsm.formats.hints import Hints
 
     keys, options["packed_keys"] = keys.under(prefix), keys.is_packed
-    deadline = keys.deadline(ttl)
+    lifetime = keys.lifetime(ttl)
     hints = _resolve_hints(Hints(*(options.pop(name) for name in Hints._fields)))
     notices: Notices = {}
     with tempfile.TemporaryDirectory(prefix="minilsm-", ignore_cleanup_errors=True) as folder:
@@ -172,9 +172,9 @@ def import_(
                 for key in itertools.islice(scratch, 1):
                     keys.refuse_text_among_packed(db, key)
                 pairs = _with_deadlines(
-                    scratch.items(fill_cache=False), deadline, keys.has_deadlines(db), notices
+                    scratch.items(fill_cache=False), lifetime, keys.has_deadlines(db), notices
                 )
-                if deadline is not None:
+                if lifetime is not None:
                     keys.namespace(db, math.inf)  # so that compactions drop what has expired
                 distinct = db.load(pairs, progress=lambda done, _: bar(done, count))
     for notice in notices.values():

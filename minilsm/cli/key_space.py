@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
+import math
 import os
 import shlex
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from typing import Any
 import click
 
 import minilsm
-from minilsm.base.expiry import has_header, is_expired, milliseconds, now
+from minilsm.base.expiry import has_header, is_expired, milliseconds
 from minilsm.cli.common import to_bytes
 from minilsm.cli.text import tell
 from minilsm.formats.escapes import escape, looks_escaped, unescape
@@ -109,18 +110,24 @@ class KeySpace:
         key_type: Any = _TYPES[self.key_type] if self.is_packed else bytes
         return db.namespace(self.prefix, key_type=key_type, ttl=ttl)
 
+    def without_expired(self, db: minilsm.DB) -> minilsm.Namespace[Any, bytes]:
+        """Like namespace(), but with --namespace it skips the entries that have expired."""
+        return self.namespace(db, math.inf if self.is_namespace else None)
+
     def has_deadlines(self, db: minilsm.DB) -> bool:
-        """Whether this is a namespace in which one of the first entries expires."""
-        if self.is_namespace:
-            with suppress(minilsm.CorruptionError), db.values(prefix=self.prefix) as values:
-                return any(map(has_header, itertools.islice(values, _FIRST_KEYS)))
+        """Whether this is a namespace in which one of the first or last entries expires."""
+        for reverse in (False, True) if self.is_namespace else ():
+            values = db.values(prefix=self.prefix, reverse=reverse)
+            with suppress(minilsm.CorruptionError), values:
+                if any(map(has_header, itertools.islice(values, _FIRST_KEYS))):
+                    return True
         return False
 
-    def deadline(self, ttl: float | None) -> int | None:
-        """Check --ttl, and return the deadline of the entries that are written now."""
+    def lifetime(self, ttl: float | None) -> int | None:
+        """Check --ttl, and return it in milliseconds."""
         if ttl is not None and not (ttl > 0 and self.is_namespace):
             raise ValueError("--ttl must be more than 0 seconds, and needs --namespace")
-        return None if ttl is None else now() + milliseconds(ttl)
+        return None if ttl is None else milliseconds(ttl)
 
     def hides(self, value: bytes) -> bool:
         return self.is_namespace and is_expired(value)

@@ -85,9 +85,10 @@ def put(
     """
     stored = keys.from_argument(key)
     data = _standard_input(in_hex, escaped) if value == "-" else to_bytes(value, in_hex, escaped)
-    deadline = keys.deadline(ttl)
+    lifetime = keys.lifetime(ttl)
     with open_for_writing(path, options) as db:
         keys.refuse_text_among_packed(db, stored)
+        deadline = None if lifetime is None else expiry.now() + lifetime
         if deadline is None and not expiry.has_header(data):
             deadline = _inherited_deadline(db, keys, stored)
         if deadline is not None:
@@ -191,7 +192,7 @@ def delete(
         if stored is None:
             for bound in filter(None, (typed["start"], typed["stop"])):
                 keys.refuse_text_among_packed(db, keys.from_argument(bound))
-            namespace = keys.namespace(db)
+            namespace = keys.without_expired(db)
             # With a wrong --namespace, other keys lie in the range. Decoding one of them raises.
             for _ in namespace.keys(*bounds) if keys.is_packed else ():
                 pass
@@ -265,7 +266,7 @@ def count(path: str, keys: KeySpace, in_hex: bool, escaped: bool, **typed: str |
     start, stop, prefix = keys.bounds(typed)
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
         _hint_at_key_type(db, keys, typed)
-        namespace = keys.namespace(db, math.inf if keys.is_namespace else None).within(snapshot)
+        namespace = keys.without_expired(db).within(snapshot)
         if keys.is_packed:  # text sorts last, and raises here if a wrong --namespace lets it in
             next(namespace.keys(start, stop, prefix, reverse=True), None)
         found = namespace.count(start, stop, prefix)

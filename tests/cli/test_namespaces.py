@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from minilsm import DB
 from minilsm.base.tuples import pack
+from minilsm.cli import common, importing, keys
 
 from support.stores import cli, contents, disk_usage, expiring, key, only
 
@@ -105,6 +106,30 @@ def test_a_namespace_hides_what_has_expired(filled, clock):
     assert b"s/dead" in contents(filled)
     cli("compact", filled, *SESSIONS)
     assert b"s/dead" not in contents(filled)
+
+
+def test_a_range_that_is_deleted_is_counted_without_what_has_expired(filled):
+    assert cli("delete", filled, "--start=a", *SESSIONS).stdout == "deleted 1 key\n"
+    assert not [it for it in contents(filled) if it.startswith(b"s/")]
+
+
+def test_put_notices_deadlines_behind_entries_that_never_expire(filled):
+    with DB.open(filled) as db:
+        db.update({f"s/a{it}": "" for it in range(20)})
+    assert "needs --ttl" in cli("put", filled, "new", "Eve", *SESSIONS).stderr
+
+
+@pytest.mark.parametrize("words", [["put", "k", "v"], ["import", "-"]])
+def test_a_ttl_runs_from_the_write_and_not_from_the_start(filled, clock, monkeypatch, words):
+    def open_late(*args, **options):
+        clock.now += 10
+        return real_open(*args, **options)
+
+    real_open = common.open_for_writing
+    for module in (keys, importing):
+        monkeypatch.setattr(module, "open_for_writing", open_late)
+    cli(words[0], filled, *words[1:], *SESSIONS, "--ttl=5", stdin="key,value\nk,v\n")
+    assert contents(filled)[b"s/k"] == expiring(b"v", clock.now + 5)
 
 
 def test_put_keeps_the_deadline_unless_it_is_given_one(filled):

@@ -119,7 +119,10 @@ def approximate_size(
 ) -> int:
     if prefix:
         if not store.order.bytewise:
-            raise ValueError("a comparator may scatter the keys of a prefix; give start and stop")
+            raise ValueError(
+                "a comparator may scatter the keys of a prefix or a namespace; call "
+                "DB.approximate_size with only start and stop"
+            )
         start, stop = narrowed(start, stop, prefix)
     return store.with_view(partial(_size_of_range, start, stop))
 

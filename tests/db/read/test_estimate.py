@@ -110,5 +110,7 @@ def test_with_a_comparator_a_prefix_is_counted_but_has_no_size(path):
         db.load((key(it), b"") for it in range(9000))
         assert db.approximate_count(prefix="001") == 1000
         assert db.approximate_count(key(8000), key(500)) == pytest.approx(7500, 0.2)
-        with pytest.raises(ValueError, match="give start and stop"):
+        with pytest.raises(ValueError, match="only start and stop"):
             db.approximate_size(prefix="001")
+        with pytest.raises(ValueError, match=r"call DB\.approximate_size"):
+            db.namespace("001").approximate_size("a", "z")

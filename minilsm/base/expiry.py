@@ -129,10 +129,14 @@ class ExpiringPrefixes:
         self.prefixes: Final[set[bytes]] = set()
         self._lengths: Final[list[int]] = []  # of the prefixes
 
-    def add(self, prefix: bytes) -> None:
+    def add(self, prefix: bytes) -> bool:
+        """Return whether the prefix is new."""
+        if prefix in self.prefixes:
+            return False
         if len(prefix) not in self._lengths:
             self._lengths.append(len(prefix))
         self.prefixes.add(prefix)
+        return True
 
     def digest(self) -> int:
         """A number by which a later opening can tell that it has the same prefixes; 0 for none."""

@@ -119,10 +119,10 @@ def unpack_large_value(stored: bytes, kind: i64, path: str) -> LargeValue | None
     return LargeValue(stored[key_start:elements], value)
 
 
-def peek_key(read: Read, offset: i64, size: i64) -> bytes | None:
-    """Return the internal key of a block, if its first bytes show that it has just one entry.
+def peek_entry(read: Read, offset: i64, size: i64) -> tuple[bytes, bytes] | None:
+    """Return the internal key and the value's first bytes, if a block shows that it has one entry.
 
-    This serves tables without a summary. The rest is not read, so the checksum is not verified.
+    The rest of the block is not read, so the checksum is not verified.
     """
     kind, head, block_size = read(offset + size, 1), read(offset, 4 * _USUAL_HEAD), size
     try:
@@ -133,7 +133,7 @@ def peek_key(read: Read, offset: i64, size: i64) -> bytes | None:
     except CorruptionError:
         return None
     start, end = _parse_head(head, 0, block_size)
-    return head[start:end] if start + TAG_SIZE <= end <= len(head) else None
+    return (head[start:end], head[end:]) if start + TAG_SIZE <= end <= len(head) else None
 
 
 def _snappy_head(stored: bytes) -> tuple[bytes, i64]:

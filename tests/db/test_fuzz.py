@@ -22,7 +22,7 @@ from minilsm.table.decoded_index import decoded
 from minilsm.table.format import decode_footer
 from minilsm.table.large_value import (
     pack_large_value,
-    peek_key,
+    peek_entry,
     read_large_value,
     unpack_large_value,
 )
@@ -142,7 +142,7 @@ def test_compressed_large_values():
     head = builder.finish()[: -len(value) - 8]
 
     def decode(stored):
-        peek_key(lambda at, size: (stored + b"\1")[at : at + size], 0, len(stored))
+        peek_entry(lambda at, size: (stored + b"\1")[at : at + size], 0, len(stored))
         large = unpack_large_value(stored, KINDS["snappy"], "table")
         block, lookup = decompress(stored, KINDS["snappy"]), Lookup(b"key", 1, True)
         if large is not None and search_block(block, lookup, Order()):

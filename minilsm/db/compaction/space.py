@@ -15,6 +15,9 @@ entries, the next survey is also due when one of the snapshots ends.
 Only an opening that has a namespace with a ttl can tell which entries have expired. Its next survey
 is also due at the time when enough of its samples will have expired, and after it is told of a new
 namespace. Of the surveys of other openings, it trusts only one that knew the same namespaces.
+
+Processes may each have namespaces of their own, and none may drop what has expired in another's. If
+all their expired entries together are too much, each process applies _ALLOWED to its own prefixes.
 """
 
 from __future__ import annotations
@@ -97,6 +100,10 @@ class DeadSpace:
     def abandon_survey(self) -> None:
         self._survey = None
 
+    def forget_survey(self) -> None:
+        """Make a survey due at once, unless the last one in the MANIFEST knew the same prefixes."""
+        self._survey, self._surveyed = None, _NOT_SURVEYED
+
     def step(self, picker: Picker, is_idle: bool) -> Compaction | None:
         """Take a few samples. After the last, return the compaction that is due, if any is."""
         survey = self._survey
@@ -137,7 +144,7 @@ class DeadSpace:
 
     def _conclude(self, survey: Survey, picker: Picker, is_idle: bool) -> Compaction | None:
         snapshots = self._store.snapshot_sequences()
-        sequence = int(survey.version.last_sequence)
+        sequence, time = int(survey.version.last_sequence), int(now())
         dead = [it for it in survey.samples if it.hidden_by is not None]
         dead_after_flush: list[Sample] = []
         if is_idle and picker.version.last_sequence == sequence:
@@ -152,30 +159,32 @@ class DeadSpace:
         self._prefix_digest = survey.prefix_digest
         self._deadlines = [int(it.deadline) for it in survey.samples]
         self._set_next_survey(0, 0)
-        if len(freeable) > len(droppable) and self._is_too_much(survey, freeable):
+        if len(freeable) > len(droppable) and self._is_too_much(survey, freeable, time):
             self._awaited_log = self._store.view.memtable.log_number
             return None
-        if self._is_too_much(survey, droppable) and (plan := _best_plan(droppable, picker)):
+        if self._is_too_much(survey, droppable, time) and (plan := _best_plan(droppable, picker)):
             return plan
-        self._due_time, dead_by_then = self._when_expiry_is_too_much(survey, freeable)
+        self._due_time, dead_by_then = self._when_expiry_is_too_much(survey, freeable, time)
         due = _next_survey(
             survey, [it for it in survey.samples if it not in dead_by_then], sequence
         )
-        if pinned and self._is_too_much(survey, dead + dead_after_flush):
+        if pinned and self._is_too_much(survey, dead + dead_after_flush, time):
             self._pinning, self._own_due = set(snapshots), due
         else:
             self._set_next_survey(*due)
         return None
 
     def _when_expiry_is_too_much(
-        self, survey: Survey, dead: list[Sample]
+        self, survey: Survey, dead: list[Sample], time: int
     ) -> tuple[int, list[Sample]]:
         """Return when expiry alone will call for a compaction, and what is dead just before."""
         expiring = [it for it in survey.samples if it.deadline < NEVER and it not in dead]
         for sample in sorted(expiring, key=lambda it: it.deadline):
-            if self._is_too_much(survey, [*dead, sample]):
-                return sample.deadline, dead
-            dead = [*dead, sample]
+            if sample.is_ours or sample.deadline > time:
+                dead_then = [*dead, sample] if sample.is_ours else dead
+                if self._is_too_much(survey, dead_then, sample.deadline):
+                    return sample.deadline, dead
+                dead = dead_then
         return NEVER, dead
 
     def _hidden_by_memtable(self, survey: Survey) -> list[Sample]:
@@ -190,14 +199,25 @@ class DeadSpace:
             dead_after_flush if len(dead_after_flush) * survey.weight > int(memtable.size) else []
         )
 
-    def _slack(self, live: float) -> float:
-        """The dead bytes tolerated beyond _ALLOWED: a write buffer, or less if little is live."""
-        return min(float(self._store.options.write_buffer_size), 6 * live + _NEGLIGIBLE)
+    def _is_too_much(self, survey: Survey, dead: list[Sample], time: int) -> bool:
+        """Whether it is worth compacting, at `time`, to drop `dead`."""
+        total, weight = sum(survey.version.sizes), survey.weight
+        if self._exceeds_allowance(total, len(dead) * weight):
+            return True
+        counted = set(dead)
+        others = [it for it in survey.samples if not it.is_ours and it not in counted]
+        expired = [it for it in others if it.deadline <= time]
+        if not self._exceeds_allowance(total, (len(dead) + len(expired)) * weight):
+            return False
+        ours = [it for it in survey.samples if it.is_ours]
+        dead_of_ours = [it for it in dead if it.is_ours]
+        return self._exceeds_allowance(len(ours) * weight, len(dead_of_ours) * weight)
 
-    def _is_too_much(self, survey: Survey, dead: list[Sample]) -> bool:
-        total = sum(survey.version.sizes)
-        live = total - len(dead) * survey.weight
-        return total > _ALLOWED * live + self._slack(live)
+    def _exceeds_allowance(self, total: float, dead: float) -> bool:
+        """Beyond _ALLOWED, this tolerates a write buffer, or less if little is live."""
+        live = total - dead
+        slack = min(float(self._store.options.write_buffer_size), 6 * live + _NEGLIGIBLE)
+        return total > _ALLOWED * live + slack
 
     def _set_next_survey(self, sequence: int, size: int) -> None:
         self._own_due, note = (sequence, size), self._versions.note

@@ -15,15 +15,14 @@ from typing import Final, TypeVar, final
 from mypy_extensions import i64
 
 from minilsm.base.coding import hash32
-from minilsm.base.expiry import NEVER, ExpiringPrefixes, deadline_of, now
+from minilsm.base.expiry import HEADER_SIZE, NEVER, ExpiringPrefixes, deadline_of, now
 from minilsm.base.keys import DELETE, PUT
 from minilsm.db.tree.messages import Messages
 from minilsm.db.version.edit import FileMeta
 from minilsm.db.version.table_cache import TableCache
 from minilsm.db.version.version import Version
 from minilsm.errors import CorruptionError, StorageError, UnsupportedError
-from minilsm.table.cursor import BYPASS_CACHE, TableCursor
-from minilsm.table.entries import Entry, entries_in
+from minilsm.table.entries import Entry, entries_in, start_of_value
 from minilsm.table.reader import Table
 
 _T = TypeVar("_T")
@@ -31,7 +30,7 @@ _T = TypeVar("_T")
 
 @final
 class Sample:
-    def __init__(self, level: int, entry: Entry, deadline: i64) -> None:
+    def __init__(self, level: int, entry: Entry, deadline: i64, is_ours: bool) -> None:
         self.level: Final = level
         self.key: Final = entry[0]
         self.tag: Final = entry[1]
@@ -42,6 +41,7 @@ class Sample:
         self.hidden_by: int | None = None
         self.dead_since: i64 = 0
         self.deadline: Final = deadline
+        self.is_ours: Final = is_ours  # it lies under one of this opening's expiring prefixes
 
     def mark_dead(self, hidden_by: int | None, since: i64) -> None:
         """`hidden_by` is None if the newer entry is in the memtable."""
@@ -96,8 +96,9 @@ class Survey:
                 self.samples.append(self.samples[-1])
                 continue
             for entry in self._read_if_possible(file, partial(self._entry_at, file, fraction)):
-                sample = Sample(self.version.runs[number].level, entry, self._deadline(file, entry))
-                if sample.deadline <= now():
+                level, deadline = self.version.runs[number].level, self._deadline(file, entry)
+                sample = Sample(level, entry, deadline, self._expiring.covers(entry[0]))
+                if sample.is_ours and deadline <= now():
                     sample.mark_dead(file.number, 0)
                 elif not self._is_hidden(sample, number) and sample.tag & 0xFF == DELETE:
                     sample.mark_dead(file.number, sample.tag >> 8)
@@ -105,10 +106,10 @@ class Survey:
         return not self._places
 
     def _deadline(self, file: FileMeta, entry: Entry) -> i64:
-        key, tag, _ = entry
-        if tag & 0xFF == PUT and self._expiring.covers(key):
-            for value in self._read_if_possible(file, partial(_value_of, key, tag)):
-                return deadline_of(value)
+        """An opening that has no namespace with a ttl looks at no deadline."""
+        if entry[1] & 0xFF == PUT and self._expiring.prefixes:
+            for header in self._read_if_possible(file, partial(_header_of, entry)):
+                return deadline_of(header)
         return NEVER
 
     def _is_hidden(self, sample: Sample, run_number: int) -> bool:
@@ -171,12 +172,5 @@ def _entries_of(key: bytes, table: Table) -> list[Entry]:
     return [it for it in entries_in(table, number) if table.order.equal(it[0], key)]
 
 
-def _value_of(key: bytes, tag: i64, table: Table) -> list[bytes]:
-    """This is no lookup, since that would count as a user's read, and show in the statistics."""
-    cursor = TableCursor(table, BYPASS_CACHE)
-    is_valid = cursor.seek_block(table.find(key))
-    while is_valid and table.order.compare(cursor.key, key) <= 0:
-        if cursor.tag == tag and cursor.key == key:
-            return [cursor.value()]
-        is_valid = cursor.next()
-    return []
+def _header_of(entry: Entry, table: Table) -> list[bytes]:
+    return [start_of_value(table, entry, HEADER_SIZE)]

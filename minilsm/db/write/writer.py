@@ -216,7 +216,7 @@ class Writer:
             if need is Need.OTHER_PROCESS and self._pace.is_level0_nearly_full():
                 sleep(_SLOWDOWN_SECONDS)
         except Exception as error:
-            self._leave_for_later(error)
+            self.leave_for_later(error)
 
     def emit_messages(self) -> None:
         """Pass the pending messages to `logging`, unless the caller is in a turn.
@@ -226,7 +226,7 @@ class Writer:
         if not self.turns or own_turn(self.turns) is None:
             self.tree.messages.emit()
 
-    def _leave_for_later(self, error: Exception) -> None:
+    def leave_for_later(self, error: Exception) -> None:
         if not isinstance(error, ClosedError | LockedError):
             self.tree.messages.warning(f"a compaction is left for later: {error}")
             self.emit_messages()
@@ -343,7 +343,7 @@ class Writer:
             if tree.versions.note._replace(behind=more) != note:
                 self.as_only_writer(partial(tree.commit_note, more), BRIEFLY)
         except Exception as error:
-            self._leave_for_later(error)
+            self.leave_for_later(error)
 
     def paid_steps(self) -> i64:
         """A count that rises while writes are doing the merging."""

@@ -218,6 +218,55 @@ def test_a_short_run_surveys_only_if_that_is_due(path, clock, no_helper, monkeyp
     assert disk_usage(path) < 50_000
 
 
+@pytest.mark.parametrize("size", [500, 40_000])
+def test_owners_that_each_know_one_namespace_stay_within_the_bound(path, clock, no_helper, size):
+    rng, count = random.Random(0), 40_000 // size
+    for turn in range(60):
+        clock.now += 1
+        with DB.open(path, **SMALL) as db:
+            own = db.namespace(f"{turn % 6}/", key_type=int, ttl=6)
+            own.update({turn * count + it: rng.randbytes(size) for it in range(count)})
+    assert disk_usage(path) < 2 * 6 * 44_000 + 4 * SMALL["write_buffer_size"]
+
+
+def test_what_has_expired_for_another_owner_is_kept_and_causes_no_work(path, clock, no_helper):
+    fill_with_sessions(path, compression=None)
+    with DB.open(path, **SMALL) as db:
+        db.namespace("t/", ttl=100).load((key(it), key(it) * 200) for it in range(200))
+        clock.now += 10
+        engine.finish_idle_work(db)
+        assert not engine.scheduler(db).space.needs_survey(True)
+        assert len(db) == 2200
+
+
+@pytest.mark.parametrize("compression", [None, "snappy"])
+def test_a_survey_reads_only_the_start_of_a_large_value(
+    path, clock, no_helper, monkeypatch, compression
+):
+    with DB.open(path, compression=compression) as db:
+        value = random.Random(0).randbytes(300_000).hex()
+        db.namespace("s/", ttl=10).load((key(it), value + "x" * 600_000) for it in range(8))
+    with DB.open(path) as db:
+        db.namespace("s/", ttl=10)
+        reads = count_reads(monkeypatch)
+        clock.now += 10
+        while engine.scheduler(db).compaction is None:
+            assert engine.scheduler(db).start_and_commit(Step(1, is_idle=True))
+        assert 0 < sum(reads) < 100_000
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_short_runs_that_never_close_stay_within_the_bound(path, clock, no_helper, shared):
+    rng = random.Random(0)
+    for _ in range(120):
+        clock.now += 1
+        db = DB.open(path, shared=shared, **{**SMALL, "write_buffer_size": 40_000})
+        db.namespace("a/", ttl=5)["k"] = "v"
+        db.namespace("b/", ttl=5)[rng.randbytes(8)] = rng.randbytes(3000)
+        engine.kill(db)
+    assert disk_usage(path) < 200_000  # of the 360,000 that were written
+
+
 def test_a_rewrite_that_drops_entries_and_yet_grows_does_not_end_the_surveys(
     path, clock, no_helper
 ):

@@ -90,6 +90,7 @@ SELDOM_RUN = (
     "db/version/note.py",
     "db/tree/obsolete.py",
     "db/tree/version_set.py",
+    "db/write/catch_up.py",
 )
 # Users call the methods of these modules once for each key.
 CALLED_FROM_PYTHON = ("db/db.py", "db/api/*", "plyvel/*", "cache/sharded.py")

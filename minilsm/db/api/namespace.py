@@ -25,7 +25,7 @@ from minilsm.db.api.value_format import ValueFormat
 from minilsm.db.api.writable import Writable, pairs_of
 from minilsm.db.api.write_batch import WriteBatch
 from minilsm.db.arguments import Data, as_key
-from minilsm.db.lifecycle.opening import catch_up_on_expiry
+from minilsm.db.write.catch_up import note_expiring_prefix
 from minilsm.errors import ReadOnlyError
 
 # Namespace[K, V] returns keys of type K and values of type V. It may accept more than it returns,
@@ -382,7 +382,7 @@ class Namespace(MutableMapping[_K, _V], Generic[_K, _V, _KIn, _VIn]):
         db = self._db
         is_new = self._values.expires and db._own_store().expiring.add(self._keys.prefix)
         if is_new and db._writer is not None:
-            catch_up_on_expiry(db._writer)
+            note_expiring_prefix(db._writer)
 
     def _range(self, start: object, stop: object, prefix: object) -> Range:
         stored = self._keys.range(start, stop, prefix)

@@ -41,6 +41,7 @@ _SAMPLES_PER_BUFFER: Final = 8
 _FEWEST_SAMPLES: Final = 16
 _MOST_SAMPLES: Final = 128
 _SAMPLES_PER_STEP: Final = 8
+_FEW_PREFIXES: Final = 16
 _NOT_SURVEYED: Final = (0, -1)
 
 
@@ -100,10 +101,6 @@ class DeadSpace:
     def abandon_survey(self) -> None:
         self._survey = None
 
-    def forget_survey(self) -> None:
-        """Make a survey due at once, unless the last one in the MANIFEST knew the same prefixes."""
-        self._survey, self._surveyed = None, _NOT_SURVEYED
-
     def step(self, picker: Picker, is_idle: bool) -> Compaction | None:
         """Take a few samples. After the last, return the compaction that is due, if any is."""
         survey = self._survey
@@ -138,7 +135,8 @@ class DeadSpace:
             self._own_due = note.survey_sequence, note.survey_size
             self._due_time = note.survey_time
         # A busy program that keeps opening new namespaces surveys at most once for each flush.
-        if prefix_count != self._surveyed[0] and (is_idle or total != self._surveyed[1]):
+        may_survey = is_idle or prefix_count <= _FEW_PREFIXES or total != self._surveyed[1]
+        if prefix_count != self._surveyed[0] and may_survey:
             return True
         return sequence >= self._own_due[0] or total > self._own_due[1] or now() >= self._due_time
 
@@ -209,9 +207,10 @@ class DeadSpace:
         expired = [it for it in others if it.deadline <= time]
         if not self._exceeds_allowance(total, (len(dead) + len(expired)) * weight):
             return False
-        ours = [it for it in survey.samples if it.is_ours]
-        dead_of_ours = [it for it in dead if it.is_ours]
-        return self._exceeds_allowance(len(ours) * weight, len(dead_of_ours) * weight)
+        # Scale our part up to the whole, so that all the owners together get just one allowance.
+        ours = max(len([it for it in survey.samples if it.is_ours]), 1)
+        dead_share = len([it for it in dead if it.is_ours]) / ours
+        return self._exceeds_allowance(total, dead_share * total)
 
     def _exceeds_allowance(self, total: float, dead: float) -> bool:
         """Beyond _ALLOWED, this tolerates a write buffer, or less if little is live."""

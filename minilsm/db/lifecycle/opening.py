@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
-from functools import partial
-from typing import Final
 
 from minilsm import fs
 from minilsm.base.indexeddb import is_named_as_indexeddb
@@ -29,11 +27,10 @@ from minilsm.db.tree.tree import Tree
 from minilsm.db.tree.version_set import install_version
 from minilsm.db.version.note import Note
 from minilsm.db.version.version import Version
-from minilsm.db.write.writer import BRIEFLY, Writer
+from minilsm.db.write.catch_up import finish_earlier_work
+from minilsm.db.write.writer import Writer
 from minilsm.errors import ExistsError
 from minilsm.table.compression import SNAPPY
-
-_MOST_PREFIXES_TO_CATCH_UP_ON: Final = 16  # as each may cost a survey
 
 
 def open_for_reading(directory: Directory, options: Options) -> tuple[Store, Refresher]:
@@ -73,37 +70,8 @@ def open_for_writing(
     tree.messages.emit()
     writer = Writer(tree, lock)
     if was_left_open(recovered):
-        writer.finish_earlier_work()
+        finish_earlier_work(writer)
     return store, writer
-
-
-def catch_up_on_expiry(writer: Writer) -> None:
-    """Do for a new expiring prefix what the opening could not, as it did not know the prefix.
-
-    A program that writes little and never calls close() does all its merging in its openings. So
-    after such an opening, survey if that is due, and run at most one short compaction. If the
-    opening was busy with other compactions, this is left to a later one.
-    """
-    is_early = writer.has_taken_on_work and writer.tree.compacted_bytes == 0
-    if is_early and len(writer.store.expiring.prefixes) <= _MOST_PREFIXES_TO_CATCH_UP_ON:
-        try:
-            writer.as_only_writer(partial(_free_expired_entries, writer), BRIEFLY)
-        except Exception as error:
-            writer.leave_for_later(error)
-
-
-def _free_expired_entries(writer: Writer) -> None:
-    tree, scheduler = writer.tree, writer.scheduler
-    if scheduler.has_job():
-        return
-    tree.catch_up()
-    scheduler.space.forget_survey()
-    changes, note = tree.changes, tree.versions.note
-    while tree.changes == changes and scheduler.space.needs_survey(False):
-        if not scheduler.finish_job(is_stall=False, wants_short_job=True):
-            break
-    if tree.changes == changes and tree.versions.note != note:  # which saves the next run a survey
-        tree.commit_note(note.behind)
 
 
 def empty_store(directory: Directory, options: Options) -> Store:

@@ -30,6 +30,7 @@ from minilsm.db.sharing.coordinator import SharedCoordinator
 from minilsm.db.sharing.follower import SharedFollower
 from minilsm.db.sharing.side_file import JOIN_LOCK, MEMBER, WRITE_LOCK, WRITER, SideFile
 from minilsm.db.version.manifest import check_comparator, read_manifest
+from minilsm.db.write.catch_up import finish_earlier_work
 from minilsm.db.write.writer import BRIEFLY, Writer
 from minilsm.errors import LockedError, StorageError, UnsupportedError
 
@@ -152,7 +153,7 @@ def _recover_now(writer: Writer, coordinator: SharedCoordinator) -> None:
     try:
         writer.as_only_writer(partial(writer.tree.remove_obsolete_files, False), BRIEFLY)
         if coordinator.found_unfinished_work:
-            writer.finish_earlier_work()
+            finish_earlier_work(writer)
     except LockedError:  # a later writer has got there first
         pass
     except StorageError as error:

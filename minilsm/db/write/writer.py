@@ -60,7 +60,6 @@ _Attempt = Callable[[_W, fs.Ticket | None], _T]
 
 SHORT_STEP: Final = 1 << 17  # bytes of merging
 _MANUAL_STEP: Final = 1 << 20
-_OPENING_STEP: Final = 1 << 24
 BRIEFLY: Final = 1.0  # the seconds for which optional work waits for the write lock
 _HELPERS_PATIENCE: Final = 0.25  # shorter, as that thread also watches for a removed directory
 _GIVE_WAY_SECONDS: Final = 0.0002
@@ -83,6 +82,7 @@ class Writer:
         self._pace: Final = Pace(tree, self.scheduler)
         self._waiter: Final = Waiter(tree, self.turns, self._mutex)
         self._callers: Final = Counter()  # the threads that hold or await the mutex
+        self._chore: Callable[[Writer], None] | None = None
         self.has_written = False  # if so, close() must sync, and do the merging that is due
         self.has_taken_on_work = False  # then close() goes on with what an earlier process left
 
@@ -99,7 +99,7 @@ class Writer:
             attempt = partial(self._write_in_turn, key, value, batch, sync)
             wait = self._waiter.new_wait()
             self._in_turn(partial(self._waiter.keep_trying, attempt, wait), False, wait)
-        if self._pace.debts:
+        if self._pace.debts or self._chore is not None:
             self.pay_debt()
 
     def _write(
@@ -203,8 +203,12 @@ class Writer:
 
         The writes are already committed, so an error in the merging is logged and not raised.
         """
-        debt = None if self.turns and own_turn(self.turns) else self._pace.take_debt()
-        if debt is None:
+        if self.turns and own_turn(self.turns):
+            return
+        if (chore := self._chore) is not None and self.has_written:
+            self._chore = None
+            chore(self)
+        if (debt := self._pace.take_debt()) is None:
             return
         try:
             while True:
@@ -322,28 +326,16 @@ class Writer:
 
     # Opening, idling and closing.
 
-    def finish_earlier_work(self) -> None:
-        """Do a little of the merging that is due, on opening a database left without close().
-
-        The rest is left to later steps, so that the opening is quick. But a program that always
-        runs briefly would start a long compaction again and again, and never finish it. So if the
-        last opening left work too, and no compaction was committed since, finish a short one now.
-        """
-        tree = self.tree
-        if tree.is_as_another_program_left_it():
-            return
+    def take_on_work(self) -> None:
         self.has_taken_on_work = True
-        note, finish_job = tree.versions.note, partial(self.scheduler.finish_job, False, True)
-        try:
-            step = Step(_OPENING_STEP, waits_for_disk=True, wants_short_job=note.behind)
-            more = has_more(self._step(self._do_step, step, BRIEFLY))
-            while more and note.behind and tree.compacted_bytes < _OPENING_STEP:
-                more = self.as_only_writer(finish_job, BRIEFLY)
-            # A step may also have noted when the next survey is due, which saves surveying again.
-            if tree.versions.note._replace(behind=more) != note:
-                self.as_only_writer(partial(tree.commit_note, more), BRIEFLY)
-        except Exception as error:
-            self.leave_for_later(error)
+
+    def call_after_next_write(self, chore: Callable[[Writer], None]) -> None:
+        """The write may be any thread's. It calls `chore` once it holds no turn and no lock."""
+        self._chore = chore
+
+    def optional_step(self, step: Step) -> bool:
+        """Return whether there may be more to do. Raise LockedError rather than wait for long."""
+        return has_more(self._step(self._do_step, step, BRIEFLY))
 
     def paid_steps(self) -> i64:
         """A count that rises while writes are doing the merging."""

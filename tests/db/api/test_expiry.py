@@ -4,6 +4,7 @@ import math
 import os
 import pickle
 import random
+from contextlib import nullcontext
 from datetime import timedelta
 from fractions import Fraction
 
@@ -229,6 +230,21 @@ def test_owners_that_each_know_one_namespace_stay_within_the_bound(path, clock, 
     assert disk_usage(path) < 2 * 6 * 44_000 + 4 * SMALL["write_buffer_size"]
 
 
+def test_many_small_owners_share_one_allowance(path, clock, no_helper):
+    rng, options = random.Random(0), {"write_buffer_size": 64_000, "max_file_size": 16_000}
+    with DB.open(path, **options) as db:
+        for owner in range(20):
+            for number in range(50):
+                own = db.namespace(f"{owner}/", ttl=1 if number % 10 else 100)
+                own[key(number)] = rng.randbytes(1000)
+        db.compact()
+    clock.now += 1
+    for owner in range(20):
+        with DB.open(path, **options) as db:
+            db.namespace(f"{owner}/", ttl=100)["k"] = "v"
+    assert disk_usage(path) < 2 * 105_000 + 3 * 64_000  # of 1,050,000
+
+
 def test_what_has_expired_for_another_owner_is_kept_and_causes_no_work(path, clock, no_helper):
     fill_with_sessions(path, compression=None)
     with DB.open(path, **SMALL) as db:
@@ -255,16 +271,36 @@ def test_a_survey_reads_only_the_start_of_a_large_value(
         assert 0 < sum(reads) < 100_000
 
 
-@pytest.mark.parametrize("shared", [False, True])
-def test_short_runs_that_never_close_stay_within_the_bound(path, clock, no_helper, shared):
+@pytest.mark.parametrize("how", ["alone", "shared", "beside a sharer", "with 20 prefixes"])
+def test_short_runs_that_never_close_stay_within_the_bound(path, clock, no_helper, how):
     rng = random.Random(0)
-    for _ in range(120):
-        clock.now += 1
-        db = DB.open(path, shared=shared, **{**SMALL, "write_buffer_size": 40_000})
-        db.namespace("a/", ttl=5)["k"] = "v"
-        db.namespace("b/", ttl=5)[rng.randbytes(8)] = rng.randbytes(3000)
+    options = {**SMALL, "write_buffer_size": 40_000, "shared": "share" in how}
+    with DB.open(path, **options) if how == "beside a sharer" else nullcontext():
+        for _ in range(120):
+            clock.now += 1
+            db = DB.open(path, **options)
+            if how == "with 20 prefixes":
+                for number in range(19):
+                    db.namespace(f"{number}/", ttl=5)
+            else:
+                db.namespace("a/", ttl=5)["k"] = "v"
+            db.namespace("b/", ttl=5)[rng.randbytes(8)] = rng.randbytes(3000)
+            engine.kill(db)
+        assert disk_usage(path) < 200_000  # of the 360,000 that were written
+
+
+def test_a_short_run_that_never_closes_surveys_only_if_that_is_due(
+    path, clock, no_helper, monkeypatch
+):
+    fill_with_sessions(path, compression=None)
+    for _ in range(4):
+        db = DB.open(path, **SMALL)
+        with monkeypatch.context() as patch:
+            reads = count_reads(patch)
+            db.namespace("s/", ttl=10)
+            db.namespace("t/", ttl=10)["k"] = "v"
         engine.kill(db)
-    assert disk_usage(path) < 200_000  # of the 360,000 that were written
+    assert not reads
 
 
 def test_a_rewrite_that_drops_entries_and_yet_grows_does_not_end_the_surveys(

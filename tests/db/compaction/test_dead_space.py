@@ -115,7 +115,7 @@ def test_a_survey_samples_all_parts_of_a_large_table(path, no_helper):
 
 @only_interpreted
 def test_an_opening_finishes_a_long_job_only_if_the_last_one_left_it(path, no_helper, monkeypatch):
-    monkeypatch.setattr("minilsm.db.write.writer._OPENING_STEP", 1 << 15)
+    monkeypatch.setattr("minilsm.db.write.catch_up._OPENING_STEP", 1 << 15)
     db = DB.open(path, **SMALL)
     model = fill(db, 1000, 500)
     snapshot = db.snapshot()

@@ -1,0 +1,76 @@
+"""Merging for programs that run briefly, write little, and never call close().
+
+Their writes owe too little to finish a compaction, and they end before the helper thread starts
+one. So they catch up when they open the database. An opening knows no expiring prefixes yet, so for
+those they catch up again after a write.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Final
+
+from minilsm.db.compaction.step import Step
+from minilsm.db.write.writer import BRIEFLY, SHORT_STEP, Writer
+
+_OPENING_STEP: Final = 1 << 24
+
+
+def finish_earlier_work(writer: Writer) -> None:
+    """Do a little of the merging that is due, on opening a database left without close().
+
+    The rest is left to later steps, so that the opening is quick. But a program that always runs
+    briefly would start a long compaction again and again, and never finish it. So if the last
+    opening left work too, and no compaction was committed since, finish a short one now.
+    """
+    tree = writer.tree
+    if tree.is_as_another_program_left_it():
+        return
+    writer.take_on_work()
+    note, finish_job = tree.versions.note, partial(writer.scheduler.finish_job, False, True)
+    try:
+        step = Step(_OPENING_STEP, waits_for_disk=True, wants_short_job=note.behind)
+        more = writer.optional_step(step)
+        while more and note.behind and tree.compacted_bytes < _OPENING_STEP:
+            more = writer.as_only_writer(finish_job, BRIEFLY)
+        # A step may also have noted when the next survey is due, which saves surveying again.
+        if tree.versions.note._replace(behind=more) != note:
+            writer.as_only_writer(partial(tree.commit_note, more), BRIEFLY)
+    except Exception as error:
+        writer.leave_for_later(error)
+
+
+def note_expiring_prefix(writer: Writer) -> None:
+    """Have the next write catch up, if earlier runs may have ended without close().
+
+    A sharer cannot tell how the others ended. A process that has finished a compaction is evidently
+    keeping up.
+    """
+    tree = writer.tree
+    if (writer.has_taken_on_work or tree.coordinator.is_shared) and tree.compacted_bytes == 0:
+        writer.call_after_next_write(_free_expired_entries)
+
+
+def _free_expired_entries(writer: Writer) -> None:
+    """Survey if that is due, and finish at most one short job."""
+    tree = writer.tree
+    changes, note = tree.changes, tree.versions.note
+    try:
+        more = writer.as_only_writer(partial(_is_worth_catching_up, writer), BRIEFLY)
+        while more and tree.changes == changes:
+            step = Step(SHORT_STEP, waits_for_disk=True, is_stall=True, wants_short_job=True)
+            more = writer.optional_step(step)
+        if tree.changes == changes and tree.versions.note != note:  # to save the next run a survey
+            writer.as_only_writer(partial(tree.commit_note, note.behind), BRIEFLY)
+    except Exception as error:
+        writer.leave_for_later(error)
+
+
+def _is_worth_catching_up(writer: Writer) -> bool:
+    """Only a compaction of level 0 can be long, and a write must not wait for the rest of one."""
+    scheduler = writer.scheduler
+    running = scheduler.compaction
+    if running is not None and running.plan.level == 0:
+        if running.plan.size() > scheduler.slice_size():
+            return False
+    return scheduler.space.needs_survey(False)

@@ -31,7 +31,7 @@ class Note(NamedTuple):
     survey_sequence: int = 0
     survey_size: int = 0
     nonce: int = 0  # a random number for each MANIFEST: see origin.py
-    behind: bool = False  # an opening left compactions for later, and none was committed since
+    behind: bool = False  # catching up left compactions for later, and none was committed since
     # The digest of the expiring prefixes that the last survey knew, and when the next is due for
     # an opening that has the same ones (base/expiry.py).
     survey_prefixes: int = 0

@@ -52,16 +52,21 @@ def note_expiring_prefix(writer: Writer) -> None:
 
 
 def _free_expired_entries(writer: Writer) -> None:
-    """Survey if that is due, and finish at most one short job."""
+    """Survey if that is due, and work on one short job.
+
+    As an opening does, this gives up after a little work, unless an earlier run gave up too.
+    """
     tree = writer.tree
     changes, note = tree.changes, tree.versions.note
+    must_finish = writer.began_behind if writer.has_taken_on_work else note.behind
     try:
-        more = writer.as_only_writer(partial(_is_worth_catching_up, writer), BRIEFLY)
-        while more and tree.changes == changes:
+        more, work = writer.as_only_writer(partial(_is_worth_catching_up, writer), BRIEFLY), 0
+        while more and tree.changes == changes and (must_finish or work < _OPENING_STEP):
             step = Step(SHORT_STEP, waits_for_disk=True, is_stall=True, wants_short_job=True)
-            more = writer.optional_step(step)
-        if tree.changes == changes and tree.versions.note != note:  # to save the next run a survey
-            writer.as_only_writer(partial(tree.commit_note, note.behind), BRIEFLY)
+            more, work = writer.optional_step(step), work + SHORT_STEP
+        is_behind = more or note.behind
+        if tree.changes == changes and tree.versions.note._replace(behind=is_behind) != note:
+            writer.as_only_writer(partial(tree.commit_note, is_behind), BRIEFLY)
     except Exception as error:
         writer.leave_for_later(error)
 

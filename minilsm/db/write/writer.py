@@ -85,6 +85,7 @@ class Writer:
         self._chore: Callable[[Writer], None] | None = None
         self.has_written = False  # if so, close() must sync, and do the merging that is due
         self.has_taken_on_work = False  # then close() goes on with what an earlier process left
+        self.began_behind = False  # the note's `behind`, before this writer took on that work
 
     # Writing.
 
@@ -327,7 +328,7 @@ class Writer:
     # Opening, idling and closing.
 
     def take_on_work(self) -> None:
-        self.has_taken_on_work = True
+        self.has_taken_on_work, self.began_behind = True, self.tree.versions.note.behind
 
     def call_after_next_write(self, chore: Callable[[Writer], None]) -> None:
         """The write may be any thread's. It calls `chore` once it holds no turn and no lock."""

@@ -16,7 +16,7 @@ from minilsm.db.compaction.step import Step
 
 from support import engine
 from support.disk import count_reads
-from support.stores import contents, disk_usage, eventually, expiring, key
+from support.stores import contents, disk_usage, eventually, expiring, key, only_interpreted
 
 SMALL = {"write_buffer_size": 16_000, "max_file_size": 8000, "block_size": 512}
 
@@ -287,6 +287,31 @@ def test_short_runs_that_never_close_stay_within_the_bound(path, clock, no_helpe
             db.namespace("b/", ttl=5)[rng.randbytes(8)] = rng.randbytes(3000)
             engine.kill(db)
         assert disk_usage(path) < 200_000  # of the 360,000 that were written
+
+
+@only_interpreted
+@pytest.mark.parametrize("beside_a_sharer", [False, True])
+def test_a_first_write_finishes_a_long_job_only_if_the_last_run_left_it(
+    path, clock, no_helper, monkeypatch, beside_a_sharer
+):
+    monkeypatch.setattr("minilsm.db.write.catch_up._OPENING_STEP", 1 << 20)
+    options = {"shared": True, "write_buffer_size": 1 << 18, "max_file_size": 1 << 21}
+    db = DB.open(path, **options)
+    db.namespace("s/", ttl=10).load((key(it), key(it) * 500) for it in range(4000))
+    db.compact()
+    db.close()
+    clock.now += 10
+    db = DB.open(path, **options)
+    db["left"] = "open"
+    compactions = []
+    with DB.open(path, **options) if beside_a_sharer else nullcontext():
+        for _ in range(2):
+            engine.kill(db)
+            db = DB.open(path, **options)
+            db.namespace("s/", ttl=10)["k"] = "v"
+            compactions.append(db.stats().compactions)
+        db.close()
+    assert compactions == [0, 1]
 
 
 def test_a_short_run_that_never_closes_surveys_only_if_that_is_due(

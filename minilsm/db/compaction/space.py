@@ -134,7 +134,7 @@ class DeadSpace:
             self._surveyed, self._prefix_digest = (prefix_count, total), note.survey_prefixes
             self._own_due = note.survey_sequence, note.survey_size
             self._due_time = note.survey_time
-        # A busy program that keeps opening new namespaces surveys at most once for each flush.
+        # After its first few namespaces, a busy program surveys for new ones only once a flush.
         may_survey = is_idle or prefix_count <= _FEW_PREFIXES or total != self._surveyed[1]
         if prefix_count != self._surveyed[0] and may_survey:
             return True

@@ -176,18 +176,22 @@ def test_an_idle_database_frees_what_expires(path, clock, monkeypatch, shared, r
     monkeypatch.setattr("minilsm.db.lifecycle.helper._POLL_SECONDS", 0.01)
     rng, db = random.Random(0), DB.open(path, shared=shared, **SMALL)
     sessions = db.namespace("s/", ttl=10)
-    for ttl in (10, 20, math.inf):
-        for number in range(1000 if ttl < math.inf else 50):
-            sessions.put(key(number) + rng.randbytes(2), rng.randbytes(300), ttl=ttl)
+    for ttl, count in ((10, 2000), (20, 500), (math.inf, 50)):
+        for _ in range(count):
+            sessions.put(rng.randbytes(10), rng.randbytes(300), ttl=ttl)
     db.compact()
     if reopen:
         db.close()
         db = DB.open(path, shared=shared, **SMALL)
         sessions = db.namespace("s/", ttl=10)
     with db:
-        for live in (1050, 50):
+        for live in (550, 50):
+            # The helper's timing decides which bytes a survey samples. So this is the documented
+            # bound, which allows for a survey's error, and not the size that the engine aims at.
+            bound = 2 * live * 350 + 4 * SMALL["write_buffer_size"]
+            assert db.approximate_size() > bound
             clock.now += 10
-            eventually(lambda live=live: db.approximate_size() < 1.75 * live * 350 + 16_000)
+            eventually(lambda bound=bound: db.approximate_size() < bound)
             assert len(sessions) == live
         assert db.stats().filter_checks == 0  # a survey is not taken for a reader
 

@@ -192,11 +192,10 @@ def delete(
         if stored is None:
             for bound in filter(None, (typed["start"], typed["stop"])):
                 keys.refuse_text_among_packed(db, keys.from_argument(bound))
-            namespace = keys.without_expired(db)
             # With a wrong --namespace, other keys lie in the range. Decoding one of them raises.
-            for _ in namespace.keys(*bounds) if keys.is_packed else ():
+            for _ in keys.namespace(db).keys(*bounds) if keys.is_packed else ():
                 pass
-            found = namespace.delete_range(*bounds)
+            found = keys.without_expired(db).delete_range(*bounds)
         else:
             found = _value_if_readable(db, stored) is not None
             db.delete(stored, sync=True)
@@ -266,10 +265,9 @@ def count(path: str, keys: KeySpace, in_hex: bool, escaped: bool, **typed: str |
     start, stop, prefix = keys.bounds(typed)
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
         _hint_at_key_type(db, keys, typed)
-        namespace = keys.without_expired(db).within(snapshot)
         if keys.is_packed:  # text sorts last, and raises here if a wrong --namespace lets it in
-            next(namespace.keys(start, stop, prefix, reverse=True), None)
-        found = namespace.count(start, stop, prefix)
+            next(keys.namespace(db).within(snapshot).keys(start, stop, prefix, reverse=True), None)
+        found = keys.without_expired(db).within(snapshot).count(start, stop, prefix)
     show(str(found))
     _hint_at_bounds(bool(found), keys, typed)
 

@@ -178,6 +178,16 @@ def test_a_typed_range_in_the_wrong_namespace_is_refused(filled, command, namesp
     assert (result.exit_code, contents(filled)) == (2, before)
 
 
+@pytest.mark.parametrize("command", ["delete", "count"])
+def test_a_wrong_namespace_is_refused_even_if_its_entries_have_expired(db, path, clock, command):
+    db.namespace("jobs/", key_type=int, ttl=1)[5] = b"a"
+    db.close()
+    clock.now += 1
+    before = contents(path)
+    result = cli(command, path, "--namespace=jobs", "--key-type=int", "--start=8")
+    assert (result.exit_code, contents(path)) == (2, before)
+
+
 def test_keys_that_begin_with_a_float_are_known_for_tuples(db, path):
     db.namespace("q/", key_type=tuple)[1798594300.55, "id"] = db["t/!eight678"] = b""
     db.close()

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from minilsm.formats.hints import Hints, Notices, Row
     from minilsm.formats.lines import Lines
 
+_Pairs = Iterable[tuple[bytes, bytes]]
+
 
 def _only_one(ctx: click.Context, option: click.Parameter, names: tuple[str, ...]) -> str | None:
     if len(names) > 1:
@@ -83,14 +85,17 @@ def _pairs(rows: Iterable[Row], keys: KeySpace, notices: Notices) -> Iterator[tu
         yield key, value
 
 
-def _with_deadlines(
-    pairs: Iterable[tuple[bytes, bytes]], lifetime: int | None, is_expected: bool, notices: Notices
-) -> Iterator[tuple[bytes, bytes]]:
+def _with_deadlines(pairs: _Pairs, lifetime: int) -> _Pairs:
     """Let each value that has no deadline of its own expire `lifetime` after it is written."""
     for key, value in pairs:
-        if lifetime is not None and not expiry.has_header(value):
+        if not expiry.has_header(value):
             value = expiry.with_deadline(value, expiry.now() + lifetime)
-        elif is_expected and not expiry.has_header(value):
+        yield key, value
+
+
+def _noting_missing_deadlines(pairs: _Pairs, notices: Notices) -> _Pairs:
+    for key, value in pairs:
+        if not expiry.has_header(value):
             notices["ttl"] = "other entries here expire, but without --ttl some rows never will"
         yield key, value
 
@@ -171,11 +176,12 @@ def import_(
             with open_for_writing(path, options) as db, progress_bar("importing") as bar:
                 for key in itertools.islice(scratch, 1):
                     keys.refuse_text_among_packed(db, key)
-                pairs = _with_deadlines(
-                    scratch.items(fill_cache=False), lifetime, keys.has_deadlines(db), notices
-                )
+                pairs: _Pairs = scratch.items(fill_cache=False)
                 if lifetime is not None:
                     keys.namespace(db, math.inf)  # so that compactions drop what has expired
+                    pairs = _with_deadlines(pairs, lifetime)
+                elif keys.has_deadlines(db):
+                    pairs = _noting_missing_deadlines(pairs, notices)
                 distinct = db.load(pairs, progress=lambda done, _: bar(done, count))
     for notice in notices.values():
         tell(f"minilsm: notice: {notice}")

@@ -100,8 +100,7 @@ class Picker:
         If level 1 is what makes it long, that part moves a slice of level 1 out of the way.
         """
         limit = self.shape.slice_size
-        is_long = plan.level == 0 and not plan.moves_to and plan.size() > limit
-        if not is_long or self.shape.buffer == self.options.write_buffer_size:
+        if not plan.is_long(limit) or self.shape.buffer == self.options.write_buffer_size:
             return plan
         part = self.down(plan.reason, 0, self.oldest_of_level0(limit // 2), 1, True)
         if part.size() > limit and self.version.levels[1] and self.shape.bottom > 1:

@@ -75,6 +75,10 @@ class Compaction:
     def size(self) -> int:
         return total_size(self.files())
 
+    def is_long(self, slice_size: int) -> bool:
+        """Only a compaction of level 0 can be long, as the others are cut to a slice."""
+        return self.level == 0 and not self.moves_to and self.size() > slice_size
+
     def inputs_set_aside(self) -> list[FileMeta]:
         """The plan can run only if it reads no table that is set aside (see faults.py)."""
         return [] if self.moves_to else [file for file in self.files() if file.fault is not None]

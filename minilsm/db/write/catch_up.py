@@ -11,6 +11,7 @@ from functools import partial
 from typing import Final
 
 from minilsm.db.compaction.step import Step
+from minilsm.db.version.note import Note
 from minilsm.db.write.writer import BRIEFLY, SHORT_STEP, Writer
 
 _OPENING_STEP: Final = 1 << 24
@@ -33,9 +34,7 @@ def finish_earlier_work(writer: Writer) -> None:
         more = writer.optional_step(step)
         while more and note.behind and tree.compacted_bytes < _OPENING_STEP:
             more = writer.as_only_writer(finish_job, BRIEFLY)
-        # A step may also have noted when the next survey is due, which saves surveying again.
-        if tree.versions.note._replace(behind=more) != note:
-            writer.as_only_writer(partial(tree.commit_note, more), BRIEFLY)
+        _save_note(writer, note, more)
     except Exception as error:
         writer.leave_for_later(error)
 
@@ -64,18 +63,23 @@ def _free_expired_entries(writer: Writer) -> None:
         while more and tree.changes == changes and (must_finish or work < _OPENING_STEP):
             step = Step(SHORT_STEP, waits_for_disk=True, is_stall=True, wants_short_job=True)
             more, work = writer.optional_step(step), work + SHORT_STEP
-        is_behind = more or note.behind
-        if tree.changes == changes and tree.versions.note._replace(behind=is_behind) != note:
-            writer.as_only_writer(partial(tree.commit_note, is_behind), BRIEFLY)
+        if tree.changes == changes:
+            _save_note(writer, note, more or note.behind)
     except Exception as error:
         writer.leave_for_later(error)
 
 
 def _is_worth_catching_up(writer: Writer) -> bool:
-    """Only a compaction of level 0 can be long, and a write must not wait for the rest of one."""
+    """A write must not wait for the rest of a long compaction."""
     scheduler = writer.scheduler
     running = scheduler.compaction
-    if running is not None and running.plan.level == 0:
-        if running.plan.size() > scheduler.slice_size():
-            return False
+    if running is not None and running.plan.is_long(scheduler.slice_size()):
+        return False
     return scheduler.space.needs_survey(False)
+
+
+def _save_note(writer: Writer, before: Note, is_behind: bool) -> None:
+    """Tell the next run whether work is left, and when a survey is due, if either has changed."""
+    tree = writer.tree
+    if tree.versions.note._replace(behind=is_behind) != before:
+        writer.as_only_writer(partial(tree.commit_note, is_behind), BRIEFLY)

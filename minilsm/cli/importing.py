@@ -26,6 +26,7 @@ from minilsm.cli.common import (
 )
 from minilsm.cli.key_space import KeySpace, key_options, ttl_option
 from minilsm.cli.text import counted, tell
+from minilsm.cli.wrong_flags import refuse_wrong_flags
 
 if TYPE_CHECKING:
     from minilsm.formats.hints import Hints, Notices, Row
@@ -175,7 +176,7 @@ def import_(
             count = _stage_rows(scratch, file, form, encoding, keys, hints, notices)
             with open_for_writing(path, options) as db, progress_bar("importing") as bar:
                 for key in itertools.islice(scratch, 1):
-                    keys.refuse_text_among_packed(db, key)
+                    refuse_wrong_flags(db, keys, key)
                 pairs: _Pairs = scratch.items(fill_cache=False)
                 if lifetime is not None:
                     keys.namespace(db, math.inf)  # so that compactions drop what has expired

@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 import os
-import shlex
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -19,17 +18,10 @@ from minilsm.base.expiry import has_header, is_expired, milliseconds
 from minilsm.cli.common import to_bytes
 from minilsm.cli.text import tell
 from minilsm.formats.escapes import escape, looks_escaped, unescape
-from minilsm.formats.typed_keys import (
-    END_OF_PACKED,
-    FIRST_PACKED,
-    format_key,
-    guess_key_type,
-    parse_key,
-    unpack_key,
-)
+from minilsm.formats.typed_keys import format_key, parse_key, unpack_key
 
 _TYPES = {"bytes": bytes, "str": str, "int": int, "tuple": tuple}
-_FIRST_KEYS = 8  # how many keys a guess about a namespace looks at
+FIRST_KEYS = 8  # how many keys a guess about a namespace looks at
 
 _namespace_option = click.option(
     "--namespace", metavar="PREFIX", help="Keys are in this namespace, and are written without it."
@@ -67,7 +59,7 @@ class KeySpace:
         self.is_namespace = namespace is not None  # if so, entries that have expired are hidden
         self.key_type = key_type or "bytes"
         self.is_packed = key_type in ("int", "tuple")
-        self._has_key_type = key_type is not None
+        self.has_key_type = key_type is not None
         self._in_hex = in_hex
         self._escaped = escaped
 
@@ -119,7 +111,7 @@ class KeySpace:
         for reverse in (False, True) if self.is_namespace else ():
             values = db.values(prefix=self.prefix, reverse=reverse)
             with suppress(minilsm.CorruptionError), values:
-                if any(map(has_header, itertools.islice(values, _FIRST_KEYS))):
+                if any(map(has_header, itertools.islice(values, FIRST_KEYS))):
                     return True
         return False
 
@@ -167,46 +159,6 @@ class KeySpace:
     def hint_at_escapes(self, *typed: str | None) -> None:
         if self.may_need_unescaping(*typed):
             tell("minilsm: nothing found as typed; for a key as scan prints it, pass --escaped")
-
-    def hint_at_key_type(self, db: minilsm.DB, stored: bytes) -> None:
-        if advice := self._advice_on_key_type(db, stored):
-            tell(f"minilsm: notice: {advice}")
-
-    def refuse_text_among_packed(self, db: minilsm.DB, stored: bytes) -> None:
-        """Such a key breaks the namespace's scans, and such a bound sorts after all of its keys.
-
-        Without --namespace this only gives a notice, as the keys need not be a namespace's.
-        """
-        if not self.is_namespace:
-            self.hint_at_key_type(db, stored)
-        elif advice := self._advice_on_key_type(db, stored):
-            raise ValueError(f"{advice}, or else --key-type bytes; nothing was changed")
-
-    def _advice_on_key_type(self, db: minilsm.DB, stored: bytes) -> str | None:
-        end = len(self.prefix) if self.is_namespace else max(map(stored.rfind, b"/:")) + 1
-        folder = stored[:end]
-        if self._has_key_type or not folder or guess_key_type(stored[len(folder) :]):
-            return None
-        if (key_type := packed_key_type(db, folder)) is None:
-            return None
-        flags = f"--namespace {shlex.quote(escape(folder))} --key-type {key_type}"
-        return f"the keys under {escape(folder)} seem to be {key_type}s; for those, pass {flags}"
-
-
-def packed_key_type(reader: minilsm.DB | minilsm.Snapshot, prefix: bytes) -> str | None:
-    """Return "int" or "tuple" if there seem to be packed keys of that type under `prefix`."""
-    guesses: set[str | None] = set()
-    if not reader._store.order.bytewise:
-        return None
-    # This serves only hints, so damage must not stop a write.
-    with (
-        suppress(minilsm.CorruptionError),
-        reader.keys(prefix + FIRST_PACKED, prefix + END_OF_PACKED) as keys,
-    ):
-        guesses = {
-            guess_key_type(key[len(prefix) :]) for key in itertools.islice(keys, _FIRST_KEYS)
-        }
-    return None if not guesses or None in guesses else "int" if guesses == {"int"} else "tuple"
 
 
 def _is_utf8(data: bytes) -> bool:

@@ -24,6 +24,7 @@ from minilsm.cli.common import (
 )
 from minilsm.cli.key_space import KeySpace, key_options, ttl_option
 from minilsm.cli.text import counted, show, tell
+from minilsm.cli.wrong_flags import hint_at_flags, refuse_wrong_flags
 from minilsm.formats.escapes import escape, unescape
 
 _RANGE = ("start", "stop", "prefix")
@@ -42,9 +43,11 @@ def _standard_input(in_hex: bool, escaped: bool) -> bytes:
     return unescape(bytes(data)) if escaped else bytes(data)
 
 
-def _hint_at_key_type(db: minilsm.DB, keys: KeySpace, typed: dict[str, str | None]) -> None:
-    if keys.is_namespace and (bound := next(filter(None, typed.values()), None)):
-        refreshing(db, lambda: keys.hint_at_key_type(db, keys.from_argument(bound)))
+def _hint_at_flags_of_range(db: minilsm.DB, keys: KeySpace, typed: dict[str, str | None]) -> None:
+    if keys.is_namespace:
+        bound = next(filter(None, typed.values()), None)
+        stored = keys.prefix if bound is None else keys.from_argument(bound)
+        refreshing(db, lambda: hint_at_flags(db, keys, stored))
 
 
 def _hint_at_bounds(found: bool, keys: KeySpace, typed: dict[str, str | None]) -> None:
@@ -87,7 +90,7 @@ def put(
     data = _standard_input(in_hex, escaped) if value == "-" else to_bytes(value, in_hex, escaped)
     lifetime = keys.lifetime(ttl)
     with open_for_writing(path, options) as db:
-        keys.refuse_text_among_packed(db, stored)
+        refuse_wrong_flags(db, keys, stored)
         deadline = None if lifetime is None else expiry.now() + lifetime
         if deadline is None and not expiry.has_header(data):
             deadline = _inherited_deadline(db, keys, stored)
@@ -101,7 +104,9 @@ def _inherited_deadline(db: minilsm.DB, keys: KeySpace, stored: bytes) -> int | 
     """Correcting a login must not silently make it valid for ever."""
     old = _value_if_readable(db, stored)
     if old is None or keys.hides(old):
-        if old is not None or keys.has_deadlines(db):
+        if old is not None:
+            raise ValueError("the entry has expired, so it needs a new --ttl; inf is never")
+        if keys.has_deadlines(db):
             raise ValueError(
                 "entries of this namespace expire, so a new one needs --ttl; inf is never"
             )
@@ -143,7 +148,7 @@ def get(path: str, key: str, keys: KeySpace, in_hex: bool, escaped: bool, raw: b
         if value is None or keys.hides(value):
             reason = "no such key" if value is None else "the entry has expired"
             tell(f"minilsm: {reason}: {keys.text(keys.decode(stored))}")
-            refreshing(db, lambda: keys.hint_at_key_type(db, stored))
+            refreshing(db, lambda: hint_at_flags(db, keys, stored))
             keys.hint_at_escapes(key)
             sys.exit(MISSING_KEY)
     if keys.is_namespace:
@@ -191,7 +196,7 @@ def delete(
     with open_for_writing(path, options, create=False) as db:
         if stored is None:
             for bound in filter(None, (typed["start"], typed["stop"])):
-                keys.refuse_text_among_packed(db, keys.from_argument(bound))
+                refuse_wrong_flags(db, keys, keys.from_argument(bound))
             # With a wrong --namespace, other keys lie in the range. Decoding one of them raises.
             for _ in keys.namespace(db).keys(*bounds) if keys.is_packed else ():
                 pass
@@ -200,7 +205,7 @@ def delete(
             found = _value_if_readable(db, stored) is not None
             db.delete(stored, sync=True)
             if not found:
-                keys.hint_at_key_type(db, stored)
+                hint_at_flags(db, keys, stored)
     if stored is None:
         show(f"deleted {counted(found, 'key')}")
     if not found:
@@ -238,7 +243,7 @@ def scan(
     start, stop, prefix = keys.bounds(typed)
     found = limit == 0
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
-        _hint_at_key_type(db, keys, typed)
+        _hint_at_flags_of_range(db, keys, typed)
         items = keys.namespace(db).within(snapshot).items(start, stop, prefix, reverse)
         live = (item for item in items if not keys.hides(item[1]))
         for key, value in itertools.islice(live, limit and min(limit, sys.maxsize)):
@@ -264,7 +269,7 @@ def count(path: str, keys: KeySpace, in_hex: bool, escaped: bool, **typed: str |
     """
     start, stop, prefix = keys.bounds(typed)
     with minilsm.DB.open(path, read_only=True) as db, refreshing(db, db.snapshot) as snapshot:
-        _hint_at_key_type(db, keys, typed)
+        _hint_at_flags_of_range(db, keys, typed)
         if keys.is_packed:  # text sorts last, and raises here if a wrong --namespace lets it in
             next(keys.namespace(db).within(snapshot).keys(start, stop, prefix, reverse=True), None)
         found = keys.without_expired(db).within(snapshot).count(start, stop, prefix)

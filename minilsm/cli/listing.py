@@ -18,8 +18,8 @@ import minilsm
 from minilsm.base.key_search import common_prefix
 from minilsm.base.keys import prefix_end
 from minilsm.cli.common import database, escaped_option, json_option, refreshing, to_bytes
-from minilsm.cli.key_space import packed_key_type
 from minilsm.cli.text import readable_size, show, show_json, tell
+from minilsm.cli.wrong_flags import packed_key_type
 from minilsm.formats.escapes import escape
 
 # A packed key begins with a control character, so a / among its bytes makes no folder.

@@ -83,11 +83,31 @@ def test_a_key_of_the_wrong_type_leads_to_the_right_flags(filled):
         assert advice in cli(command, filled, "jobs/5").stderr
     for command in ("scan", "count"):
         assert advice in cli(command, filled, "--start=5", *JOBS[:2]).stderr
+        assert advice in cli(command, filled, *JOBS[:2]).stderr
     for words in (["put", 5, "v"], ["import", "-"], ["delete", "--stop=5"]):
         result = cli(words[0], filled, *words[1:], *JOBS[:2], stdin="5,v\n")
         assert (result.exit_code, advice in result.stderr, contents(filled)) == (2, True, before)
     assert advice in cli("put", filled, "jobs/5", "v").stderr
     assert "leave out --namespace" in cli("export", filled, *JOBS).stderr
+
+
+@pytest.mark.parametrize("flags", [JOBS, SESSIONS])
+def test_a_namespace_that_lacks_its_slash_leads_to_the_right_one(filled, flags):
+    advice, before = f"pass --namespace {flags[1]}", contents(filled)
+    flags = [it.rstrip("/") for it in flags]
+    for words in (["get", 5], ["delete", 5], ["scan"], ["count"]):
+        assert advice in cli(words[0], filled, *words[1:], *flags).stderr
+    for words in (["put", 5, "v", "--ttl=9"], ["import", "-"], ["delete", "--stop=5"]):
+        result = cli(words[0], filled, *words[1:], *flags, stdin="5,v\n")
+        assert (result.exit_code, advice in result.stderr, contents(filled)) == (2, True, before)
+
+
+def test_the_keys_of_a_namespace_may_begin_with_a_slash(path):
+    for name in ("/a", "/b"):
+        assert cli("put", path, name, "v", "--namespace=files").exit_code == 0
+    assert cli("put", path, "c", "v", "--namespace=files").exit_code == 2
+    assert cli("put", path, "filesc", "v").exit_code == 0  # as the error advises
+    assert cli("put", path, "d", "v", "--namespace=files").exit_code == 0
 
 
 def test_ints_and_floats_are_told_apart(filled):
@@ -134,7 +154,7 @@ def test_a_ttl_runs_from_the_write_and_not_from_the_start(filled, clock, monkeyp
 
 def test_put_keeps_the_deadline_unless_it_is_given_one(filled):
     cli("put", filled, "live", "Ada", *SESSIONS)
-    assert cli("put", filled, "dead", "Bob", *SESSIONS).exit_code == 2
+    assert "has expired" in cli("put", filled, "dead", "Bob", *SESSIONS).stderr
     cli("put", filled, "new", "Eve", *SESSIONS, "--ttl=5")
     assert "needs --ttl" in cli("put", filled, "admin", "Al", *SESSIONS).stderr
     cli("put", filled, "admin", "Al", *SESSIONS, "--ttl=inf")
@@ -170,7 +190,7 @@ def test_a_cache_that_only_the_command_writes_gives_its_space_back(path, clock, 
     assert disk_usage(path) < 150_000
 
 
-@pytest.mark.parametrize("namespace", [[], ["--namespace=jobs"]])
+@pytest.mark.parametrize("namespace", [[], ["--namespace=job"], ["--namespace=jobs"]])
 @pytest.mark.parametrize("command", ["delete", "count"])
 def test_a_typed_range_in_the_wrong_namespace_is_refused(filled, command, namespace):
     before = contents(filled)
@@ -184,7 +204,7 @@ def test_a_wrong_namespace_is_refused_even_if_its_entries_have_expired(db, path,
     db.close()
     clock.now += 1
     before = contents(path)
-    result = cli(command, path, "--namespace=jobs", "--key-type=int", "--start=8")
+    result = cli(command, path, "--namespace=job", "--key-type=int", "--start=8")
     assert (result.exit_code, contents(path)) == (2, before)
 
 

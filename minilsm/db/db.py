@@ -315,7 +315,7 @@ class DB(Writable):
         if self._store.state is FORKED_SHARER:  # or else another thread was quicker
             new = _reopen(self.path, self._options_to_reopen())
             for prefix in self._store.expiring.prefixes.copy():
-                new._store.expiring.add(prefix)
+                new._add_expiring_prefix(prefix)
             self._lifecycle, new._lifecycle = new._lifecycle, None
             self._writer = new._writer
             self._store = new._store  # last, as this is what other threads look at

@@ -25,7 +25,6 @@ from minilsm.db.api.value_format import ValueFormat
 from minilsm.db.api.writable import Writable, pairs_of
 from minilsm.db.api.write_batch import WriteBatch
 from minilsm.db.arguments import Data, as_key
-from minilsm.db.write.catch_up import note_expiring_prefix
 from minilsm.errors import ReadOnlyError
 
 # Namespace[K, V] returns keys of type K and values of type V. It may accept more than it returns,
@@ -379,10 +378,8 @@ class Namespace(MutableMapping[_K, _V], Generic[_K, _V, _KIn, _VIn]):
             return value
 
     def _tell_engine(self) -> None:
-        db = self._db
-        is_new = self._values.expires and db._own_store().expiring.add(self._keys.prefix)
-        if is_new and db._writer is not None:
-            note_expiring_prefix(db._writer)
+        if self._values.expires:
+            self._db._add_expiring_prefix(self._keys.prefix)
 
     def _range(self, start: object, stop: object, prefix: object) -> Range:
         stored = self._keys.range(start, stop, prefix)

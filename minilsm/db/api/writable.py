@@ -14,6 +14,7 @@ from minilsm.db.api.transaction import Transaction
 from minilsm.db.api.write_batch import WriteBatch
 from minilsm.db.arguments import Data, Flag, as_bound, as_key, as_value
 from minilsm.db.read.store import OPEN, Store
+from minilsm.db.write.catch_up import note_expiring_prefix
 from minilsm.db.write.load import Load
 from minilsm.db.write.turns import refuse_if_inside
 from minilsm.db.write.writer import Writer
@@ -155,6 +156,11 @@ class Writable(Base):
             store.current_view()  # if the database is closed, raise that error instead
             raise ReadOnlyError("the database was opened with read_only=True")
         return self._writer
+
+    def _add_expiring_prefix(self, prefix: bytes) -> None:
+        """Let compactions drop what has expired under `prefix`."""
+        if self._own_store().expiring.add(prefix) and self._writer is not None:
+            note_expiring_prefix(self._writer)
 
 
 def _report(progress: Callable[[int, int], object], total: int, count: int) -> None:

@@ -69,6 +69,7 @@ class DeadSpace:
         self._surveyed = _NOT_SURVEYED
         self._prefix_digest = 0  # of those prefixes
         self._deadlines: list[int] = []  # of the last survey's samples
+        self._expired_elsewhere: list[bytes] = []  # its expired samples' keys under other prefixes
         self._live_bytes = 0  # as of this opening's last survey
 
     def live_bytes(self, total: int) -> int:
@@ -134,10 +135,12 @@ class DeadSpace:
             self._surveyed, self._prefix_digest = (prefix_count, total), note.survey_prefixes
             self._own_due = note.survey_sequence, note.survey_size
             self._due_time = note.survey_time
-        # After its first few namespaces, a busy program surveys for new ones only once a flush.
-        may_survey = is_idle or prefix_count <= _FEW_PREFIXES or total != self._surveyed[1]
-        if prefix_count != self._surveyed[0] and may_survey:
-            return True
+        if prefix_count != self._surveyed[0]:
+            # After its first few namespaces, a busy program surveys for new ones only once a flush,
+            # or if the last survey saw expired entries in one of them.
+            may_survey = is_idle or prefix_count <= _FEW_PREFIXES or total != self._surveyed[1]
+            if may_survey or any(map(expiring.covers, self._expired_elsewhere)):
+                return True
         return sequence >= self._own_due[0] or total > self._own_due[1] or now() >= self._due_time
 
     def _conclude(self, survey: Survey, picker: Picker, is_idle: bool) -> Compaction | None:
@@ -156,6 +159,9 @@ class DeadSpace:
         self._surveyed = survey.prefix_count, sum(survey.version.sizes)
         self._prefix_digest = survey.prefix_digest
         self._deadlines = [int(it.deadline) for it in survey.samples]
+        self._expired_elsewhere = [
+            it.key for it in survey.samples if not it.is_ours and it.deadline <= time
+        ]
         self._set_next_survey(0, 0)
         if len(freeable) > len(droppable) and self._is_too_much(survey, freeable, time):
             self._awaited_log = self._store.view.memtable.log_number

@@ -40,13 +40,11 @@ def finish_earlier_work(writer: Writer) -> None:
 
 
 def note_expiring_prefix(writer: Writer) -> None:
-    """Have the next write catch up, if earlier runs may have ended without close().
+    """Have the next write catch up, unless this process has compacted and so is keeping up.
 
-    A sharer cannot tell how the others ended. A process that has finished a compaction is evidently
-    keeping up.
+    It does not matter how the last run ended, as that run may not have known the prefix.
     """
-    tree = writer.tree
-    if (writer.has_taken_on_work or tree.coordinator.is_shared) and tree.compacted_bytes == 0:
+    if writer.tree.compacted_bytes == 0:
         writer.call_after_next_write(_free_expired_entries)
 
 
@@ -64,7 +62,7 @@ def _free_expired_entries(writer: Writer) -> None:
             step = Step(SHORT_STEP, waits_for_disk=True, is_stall=True, wants_short_job=True)
             more, work = writer.optional_step(step), work + SHORT_STEP
         if tree.changes == changes:
-            _save_note(writer, note, more or note.behind)
+            _save_note(writer, note, more)
     except Exception as error:
         writer.leave_for_later(error)
 
@@ -78,8 +76,12 @@ def _is_worth_catching_up(writer: Writer) -> bool:
     return scheduler.space.needs_survey(False)
 
 
-def _save_note(writer: Writer, before: Note, is_behind: bool) -> None:
-    """Tell the next run whether work is left, and when a survey is due, if either has changed."""
+def _save_note(writer: Writer, before: Note, has_left_work: bool) -> None:
+    """Tell the next run whether work is left, and when a survey is due, if either has changed.
+
+    Only a compaction clears `behind`, since the work may lie under a prefix that we do not know.
+    """
     tree = writer.tree
+    is_behind = has_left_work or tree.versions.note.behind
     if tree.versions.note._replace(behind=is_behind) != before:
         writer.as_only_writer(partial(tree.commit_note, is_behind), BRIEFLY)

@@ -275,7 +275,18 @@ def test_a_survey_reads_only_the_start_of_a_large_value(
         assert 0 < sum(reads) < 100_000
 
 
-@pytest.mark.parametrize("how", ["alone", "shared", "beside a sharer", "with 20 prefixes"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        "alone",
+        "shared",
+        "beside a sharer",
+        "with 20 prefixes",
+        "writing to 20 prefixes",
+        "between runs that close",
+        "between runs that close and have a ttl",
+    ],
+)
 def test_short_runs_that_never_close_stay_within_the_bound(path, clock, no_helper, how):
     rng = random.Random(0)
     options = {**SMALL, "write_buffer_size": 40_000, "shared": "share" in how}
@@ -287,16 +298,36 @@ def test_short_runs_that_never_close_stay_within_the_bound(path, clock, no_helpe
                 for number in range(19):
                     db.namespace(f"{number}/", ttl=5)
             else:
-                db.namespace("a/", ttl=5)["k"] = "v"
+                for number in range(19 if how == "writing to 20 prefixes" else 1):
+                    db.namespace(f"{number}/", ttl=5)["k"] = "v"
             db.namespace("b/", ttl=5)[rng.randbytes(8)] = rng.randbytes(3000)
             engine.kill(db)
+            if "close" in how:
+                with DB.open(path, **options) as other:
+                    other.namespace("other/", ttl=5 if "ttl" in how else None).get("k")
         assert disk_usage(path) < 200_000  # of the 360,000 that were written
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_the_first_write_of_a_forked_child_catches_up(path, clock, no_helper):
+    fill_with_sessions(path, compression=None)
+    clock.now += 10
+    with DB.open(path, shared=True, **SMALL) as db:
+        sessions, before = db.namespace("s/", ttl=10), len(db)
+        if os.fork() == 0:
+            try:
+                sessions["k"] = "v"
+            finally:
+                os._exit(0)
+        os.wait()
+        assert "k" in sessions and len(db) < before
 
 
 @only_interpreted
 @pytest.mark.parametrize("beside_a_sharer", [False, True])
-def test_a_first_write_finishes_a_long_job_only_if_the_last_run_left_it(
-    path, clock, no_helper, monkeypatch, beside_a_sharer
+@pytest.mark.parametrize("reading_runs", [0, 1])
+def test_a_first_write_finishes_a_long_job_only_if_an_earlier_run_left_it(
+    path, clock, no_helper, monkeypatch, beside_a_sharer, reading_runs
 ):
     monkeypatch.setattr("minilsm.db.write.catch_up._OPENING_STEP", 1 << 20)
     options = {"shared": True, "write_buffer_size": 1 << 18, "max_file_size": 1 << 21}
@@ -310,8 +341,9 @@ def test_a_first_write_finishes_a_long_job_only_if_the_last_run_left_it(
     compactions = []
     with DB.open(path, **options) if beside_a_sharer else nullcontext():
         for _ in range(2):
-            engine.kill(db)
-            db = DB.open(path, **options)
+            for _ in range(1 + reading_runs):
+                engine.kill(db)
+                db = DB.open(path, **options)
             db.namespace("s/", ttl=10)["k"] = "v"
             compactions.append(db.stats().compactions)
         db.close()

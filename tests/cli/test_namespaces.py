@@ -154,7 +154,8 @@ def test_a_ttl_runs_from_the_write_and_not_from_the_start(filled, clock, monkeyp
 
 def test_put_keeps_the_deadline_unless_it_is_given_one(filled):
     cli("put", filled, "live", "Ada", *SESSIONS)
-    assert "has expired" in cli("put", filled, "dead", "Bob", *SESSIONS).stderr
+    refused = cli("put", filled, "dead", "Bob", *SESSIONS)
+    assert (refused.exit_code, "has expired" in refused.stderr) == (2, True)
     cli("put", filled, "new", "Eve", *SESSIONS, "--ttl=5")
     assert "needs --ttl" in cli("put", filled, "admin", "Al", *SESSIONS).stderr
     cli("put", filled, "admin", "Al", *SESSIONS, "--ttl=inf")

@@ -98,8 +98,9 @@ def test_it_agrees_while_entries_expire(path, monkeypatch, request, clock, varia
     options = {"shared": True} if variant == "shared" else VARIANTS.get(variant, dict)()
     history = ExpiryHistory(path, len(variant) + helper, options, clock)
     history.run(4000 if minilsm.COMPILED else 1300)
-    if not helper:  # whose timing decides what is dropped
-        assert min(history.outcomes[it] for it in ("hidden", "dropped", "back again")) > 0
+    assert min(history.outcomes[it] for it in ("hidden", "back again")) > 0
+    if not (helper and variant == "shared"):  # there the helper's timing can leave very few dropped
+        assert history.outcomes["dropped"] > 0
     assert minilsm.verify(path, comparator=options.get("comparator")).problems == ()
 
 

@@ -26,7 +26,7 @@ from minilsm.cli.common import (
 )
 from minilsm.cli.key_space import KeySpace, key_options, ttl_option
 from minilsm.cli.text import counted, tell
-from minilsm.cli.wrong_flags import refuse_wrong_flags
+from minilsm.cli.wrong_flags import has_deadlines, refuse_wrong_flags
 
 if TYPE_CHECKING:
     from minilsm.formats.hints import Hints, Notices, Row
@@ -181,7 +181,7 @@ def import_(
                 if lifetime is not None:
                     keys.namespace(db, math.inf)  # so that compactions drop what has expired
                     pairs = _with_deadlines(pairs, lifetime)
-                elif keys.has_deadlines(db):
+                elif has_deadlines(db, keys):
                     pairs = _noting_missing_deadlines(pairs, notices)
                 distinct = db.load(pairs, progress=lambda done, _: bar(done, count))
     for notice in notices.values():

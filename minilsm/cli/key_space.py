@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import copy
 import functools
-import itertools
 import math
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import click
 
 import minilsm
-from minilsm.base.expiry import has_header, is_expired, milliseconds
+from minilsm.base.expiry import is_expired, milliseconds
 from minilsm.cli.common import to_bytes
 from minilsm.cli.text import tell
 from minilsm.formats.escapes import escape, looks_escaped, unescape
 from minilsm.formats.typed_keys import format_key, parse_key, unpack_key
 
 _TYPES = {"bytes": bytes, "str": str, "int": int, "tuple": tuple}
-FIRST_KEYS = 8  # how many keys a guess about a namespace looks at
 
 _namespace_option = click.option(
     "--namespace", metavar="PREFIX", help="Keys are in this namespace, and are written without it."
@@ -105,15 +102,6 @@ class KeySpace:
     def without_expired(self, db: minilsm.DB) -> minilsm.Namespace[Any, bytes]:
         """Like namespace(), but with --namespace it skips the entries that have expired."""
         return self.namespace(db, math.inf if self.is_namespace else None)
-
-    def has_deadlines(self, db: minilsm.DB) -> bool:
-        """Whether this is a namespace in which one of the first or last entries expires."""
-        for reverse in (False, True) if self.is_namespace else ():
-            values = db.values(prefix=self.prefix, reverse=reverse)
-            with suppress(minilsm.CorruptionError), values:
-                if any(map(has_header, itertools.islice(values, FIRST_KEYS))):
-                    return True
-        return False
 
     def lifetime(self, ttl: float | None) -> int | None:
         """Check --ttl, and return it in milliseconds."""

@@ -24,7 +24,7 @@ from minilsm.cli.common import (
 )
 from minilsm.cli.key_space import KeySpace, key_options, ttl_option
 from minilsm.cli.text import counted, show, tell
-from minilsm.cli.wrong_flags import hint_at_flags, refuse_wrong_flags
+from minilsm.cli.wrong_flags import has_deadlines, hint_at_flags, refuse_wrong_flags
 from minilsm.formats.escapes import escape, unescape
 
 _RANGE = ("start", "stop", "prefix")
@@ -106,7 +106,7 @@ def _inherited_deadline(db: minilsm.DB, keys: KeySpace, stored: bytes) -> int | 
     if old is None or keys.hides(old):
         if old is not None:
             raise ValueError("the entry has expired, so it needs a new --ttl; inf is never")
-        if keys.has_deadlines(db):
+        if has_deadlines(db, keys):
             raise ValueError(
                 "entries of this namespace expire, so a new one needs --ttl; inf is never"
             )

@@ -1,4 +1,4 @@
-"""Noticing that --namespace or --key-type does not fit the keys that are in the database.
+"""Noticing that --namespace, --key-type or --ttl does not fit the keys that are in the database.
 
 These are guesses from a few keys. They ignore damaged tables, which must not stop a write.
 """
@@ -10,11 +10,13 @@ import shlex
 from contextlib import suppress
 
 import minilsm
-from minilsm.cli.key_space import FIRST_KEYS, KeySpace
+from minilsm.base.expiry import has_header
+from minilsm.cli.key_space import KeySpace
 from minilsm.cli.text import tell
 from minilsm.formats.escapes import escape
 from minilsm.formats.typed_keys import END_OF_PACKED, FIRST_PACKED, guess_key_type
 
+_FIRST_KEYS = 8  # how many keys a guess about a namespace looks at
 _SEPARATORS = (b"/", b":")
 
 
@@ -36,6 +38,16 @@ def refuse_wrong_flags(db: minilsm.DB, keys: KeySpace, stored: bytes) -> None:
         raise ValueError(f"{advice}, or else --key-type bytes; nothing was changed")
 
 
+def has_deadlines(db: minilsm.DB, keys: KeySpace) -> bool:
+    """Whether `keys` is a namespace in which one of the first or last entries expires."""
+    for reverse in (False, True) if keys.is_namespace else ():
+        values = db.values(prefix=keys.prefix, reverse=reverse)
+        with suppress(minilsm.CorruptionError), values:
+            if any(map(has_header, itertools.islice(values, _FIRST_KEYS))):
+                return True
+    return False
+
+
 def packed_key_type(reader: minilsm.DB | minilsm.Snapshot, prefix: bytes) -> str | None:
     """Return "int" or "tuple" if there seem to be packed keys of that type under `prefix`."""
     guesses: set[str | None] = set()
@@ -45,7 +57,9 @@ def packed_key_type(reader: minilsm.DB | minilsm.Snapshot, prefix: bytes) -> str
         suppress(minilsm.CorruptionError),
         reader.keys(prefix + FIRST_PACKED, prefix + END_OF_PACKED) as keys,
     ):
-        guesses = {guess_key_type(key[len(prefix) :]) for key in itertools.islice(keys, FIRST_KEYS)}
+        guesses = {
+            guess_key_type(key[len(prefix) :]) for key in itertools.islice(keys, _FIRST_KEYS)
+        }
     return None if not guesses or None in guesses else "int" if guesses == {"int"} else "tuple"
 
 
@@ -54,24 +68,23 @@ def _advice_on_prefix(db: minilsm.DB, keys: KeySpace, stored: bytes) -> str | No
     prefix = keys.prefix
     if not (keys.is_namespace and prefix[-1:].isalnum() and db._store.order.bytewise):
         return None
-    for whole in [prefix + it for it in _SEPARATORS]:
-        if not stored.startswith(whole) and _all_begin_with(db, prefix, whole):
-            return (
-                f"all keys under {escape(prefix)} begin with {escape(whole)}; "
-                f"for those, pass --namespace {shlex.quote(escape(whole))}"
-            )
-    return None
+    whole = _outermost_key(db, prefix, reverse=False)[: len(prefix) + 1]
+    if whole[len(prefix) :] not in _SEPARATORS or stored.startswith(whole):
+        return None
+    if not _outermost_key(db, prefix, reverse=True).startswith(whole):
+        return None
+    return (
+        f"all keys under {escape(prefix)} begin with {escape(whole)}; "
+        f"for those, pass --namespace {shlex.quote(escape(whole))}"
+    )
 
 
-def _all_begin_with(db: minilsm.DB, prefix: bytes, longer: bytes) -> bool:
-    """Whether there are keys under `prefix`, and all of them begin with `longer`."""
-    for reverse in (False, True):
-        key = b""
-        with suppress(minilsm.CorruptionError), db.keys(prefix=prefix, reverse=reverse) as found:
-            key = next(found, b"")
-        if not key.startswith(longer):
-            return False
-    return True
+def _outermost_key(db: minilsm.DB, prefix: bytes, reverse: bool) -> bytes:
+    """Return the first or last key under `prefix`, or b"" if none can be read."""
+    key = b""
+    with suppress(minilsm.CorruptionError), db.keys(prefix=prefix, reverse=reverse) as found:
+        key = next(found, b"")
+    return key
 
 
 def _advice_on_key_type(db: minilsm.DB, keys: KeySpace, stored: bytes) -> str | None:

@@ -21,8 +21,8 @@ def finish_earlier_work(writer: Writer) -> None:
     """Do a little of the merging that is due, on opening a database left without close().
 
     The rest is left to later steps, so that the opening is quick. But a program that always runs
-    briefly would start a long compaction again and again, and never finish it. So if the last
-    opening left work too, and no compaction was committed since, finish a short one now.
+    briefly would start a long compaction again and again, and never finish it. So if an earlier
+    run left work too, and no compaction was committed since, finish a short one now.
     """
     tree = writer.tree
     if tree.is_as_another_program_left_it():

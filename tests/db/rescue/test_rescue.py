@@ -74,9 +74,8 @@ def test_repair_and_salvage_revive_no_key_outside_the_reported_range(tmp_path, p
     assert reader.first()
     killed_copy(db, tmp_path / "live", path)
     assert any(it.key == b"zzz" for it in minilsm.history(path))
-    for file in path.glob("*.ldb"):
-        if b"aaa" in file.read_bytes():
-            file.unlink()
+    (record,) = minilsm.history(path, b"aaa")
+    os.remove(record.file)
     for file in path.glob(
         {"table and log": "*.log", "table and CURRENT": "CURRENT"}.get(lost, "-")
     ):

@@ -12,7 +12,7 @@ import minilsm
 from minilsm import DB, ClosedError, ExistsError, NotFoundError, ReadOnlyError
 from minilsm.cache import ShardedLRUCache
 
-from support.stores import TINY, contents, files, fill, key, tables_by_level
+from support.stores import TINY, contents, files, fill, key, noise, tables_by_level
 
 
 def test_any_bytes_like_or_str_is_stored_and_bytes_come_back(db):
@@ -208,7 +208,7 @@ def test_limits_are_refused_before_anything_is_written(path, db):
 
 @pytest.mark.sweep
 def test_the_largest_key_and_a_256_mib_value_work(path):
-    big_key, value = b"k" * minilsm.MAX_KEY_SIZE, os.urandom(1 << 20) * 256
+    big_key, value = b"k" * minilsm.MAX_KEY_SIZE, noise(1 << 20) * 256
     with DB.open(path) as db:
         db.put(big_key, value)
         assert contents(path) == {big_key: value}  # from the log

@@ -55,7 +55,7 @@ def test_a_scan_holds_one_of_many_level0_tables_that_do_not_overlap(path):
 
 
 CAP = """
-import logging, os, resource, sys, minilsm, minilsm.cli
+import logging, os, random, resource, sys, minilsm, minilsm.cli
 from minilsm import *
 def cap(room):
     used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
@@ -66,7 +66,7 @@ path, MIB = sys.argv[1], 1 << 20
 LARGE_VALUES = """
 from support import engine; engine.do_without_threads()  # a thread's arena would blur the cap
 logging.disable()
-piece = {"noise": os.urandom(MIB), "text": b"words... " * (MIB // 9)}[sys.argv[2]]
+piece = {"noise": random.Random(0).randbytes(MIB), "text": b"words... " * (MIB // 9)}[sys.argv[2]]
 cap(float(sys.argv[4]) * 32 * MIB)
 with DB.open(path, compression=sys.argv[3]) as db:
     for i in range(6):
@@ -194,8 +194,9 @@ def test_the_decoders_are_fuzzed_under_a_cap_too(tmp_path):
 
 
 MANY_DATABASES = """
-import errno, os, resource, sys, minilsm
+import errno, os, random, resource, sys, minilsm
 from support import engine; engine.do_without_threads()
+random.seed(0)
 resource.setrlimit(resource.RLIMIT_NOFILE, (200, 200))
 count = lambda: len(os.listdir("/proc/self/fd"))
 shared, before, dbs = sys.argv[2] == "True", count(), []
@@ -210,7 +211,7 @@ for db in dbs:
 assert all(len(db) == 2 for db in dbs)
 most = 0
 for _ in range(25):  # through flushes, whose files stay open from one step to the next
-    for db in dbs: db.update((os.urandom(8), os.urandom(1000)) for _ in range(9))
+    for db in dbs: db.update((random.randbytes(8), random.randbytes(1000)) for _ in range(9))
     most = max(most, count())
 dbs.pop().close()
 dbs.append(minilsm.open(f"{sys.argv[1]}/another", shared=shared))

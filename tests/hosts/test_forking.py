@@ -7,13 +7,15 @@ import pytest
 from support.stores import run_script
 
 FORK = """
-import os, sys, time, warnings, minilsm
+import os, random, sys, time, warnings, minilsm
+random.seed(0)
 warnings.simplefilter("always")  # from Python 3.12 on, a fork beside threads warns
 threads = []
 os.register_at_fork(before=lambda: threads.append(len(os.listdir("/proc/self/task"))))
 with minilsm.open(sys.argv[1], shared=sys.argv[2] == "True", write_buffer_size="16KiB") as db:
     for number in range(30):
-        db.update((os.urandom(8), bytes(1000)) for _ in range(20))  # which starts background syncs
+        # These writes start background syncs.
+        db.update((random.randbytes(8), bytes(1000)) for _ in range(20))
         if os.fork() == 0:
             os._exit(0)
         os.wait()

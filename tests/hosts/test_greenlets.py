@@ -12,7 +12,8 @@ PATCHES = {
 }
 
 START = """
-import os, sys, time, warnings
+import os, random, sys, time, warnings
+random.seed(0)
 warnings.simplefilter("ignore")  # eventlet calls itself deprecated
 path, shared, patch, when = sys.argv[1], sys.argv[2] == "True", sys.argv[3], sys.argv[4]
 if when == "before the import": exec(patch)
@@ -31,12 +32,12 @@ COUNTER = """
 handles = [db, minilsm.open(path, shared=True) if shared else db]
 def work(db):
     for _ in range(40):
-        db.put(os.urandom(8), os.urandom(1000))
+        db.put(random.randbytes(8), random.randbytes(1000))
         with db.transaction() as tx:
             count = int(tx.get("count", 0))
             time.sleep(0.0001)
             tx["count"] = str(count + 1)
-    db.load((os.urandom(8), bytes(200)) for _ in range(300))
+    db.load((random.randbytes(8), bytes(200)) for _ in range(300))
     db.compact()
 together(*(lambda it=it: work(it) for it in handles * 3))
 assert db.stats().flushes > 0

@@ -14,16 +14,17 @@ from support.stores import REPOSITORY, child_environment, contents
 RELEASE = "e9509e4"
 
 WORKER = """
-import os, sys, minilsm
+import os, random, sys, minilsm
+random.seed(sys.argv[2])
 with minilsm.open(sys.argv[1], shared=True, write_buffer_size=4096) as db:
     print(os.path.dirname(minilsm.__file__), flush=True)
     sys.stdin.readline()
     for number in range(150):
         with db.transaction() as tx:
             tx["count"] = str(int(tx.get("count", 0)) + 1)
-        db[f"{sys.argv[2]} {number}"] = os.urandom(300)
+        db[f"{sys.argv[2]} {number}"] = random.randbytes(300)
     db.load((f"{sys.argv[2]} loaded {number}", bytes(100)) for number in range(200))
-    db[f"{sys.argv[2]} large"] = os.urandom(5000) * 4
+    db[f"{sys.argv[2]} large"] = random.randbytes(5000) * 4
     db.compact()
 """
 

@@ -39,16 +39,17 @@ def read(db):
 
 
 def write(db):
-    db.put(any_key(), os.urandom(100))
+    db.put(any_key(), random.randbytes(100))
     with db.write_batch() if isinstance(db, plyvel.DB) else db.transaction() as group:
         group.put(any_key(), b"")
 
 
 def main(path, kind, rounds):
+    random.seed(0)
     helper._IDLE_SECONDS = helper._POLL_SECONDS = 0.0005  # so that it often wakes during close()
     sys.setswitchinterval(1e-4)
     with minilsm.open(path, **SMALL) as db:
-        db.load((b"%d" % it, os.urandom(100)) for it in range(300))
+        db.load((b"%d" % it, random.randbytes(100)) for it in range(300))
     # A handle that cannot write has another beside it that does.
     other = minilsm.open(path, shared="sharer" in kind, **SMALL) if "read" in kind else None
     current = [KINDS[kind](path)]

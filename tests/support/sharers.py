@@ -9,8 +9,9 @@ from minilsm import DB
 from support.stores import REPOSITORY, TINY, child_environment
 
 PRELUDE = f"""
-import os, sys, time, minilsm
+import os, random, sys, time, minilsm
 from support import engine
+random.seed(0)
 path = sys.argv[1]
 def share(**options): return minilsm.DB.open(path, shared=True, **{{**{TINY}, **options}})
 def pause(): print("paused", flush=True); sys.stdin.readline()

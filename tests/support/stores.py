@@ -40,6 +40,11 @@ def key(number):
     return b"%06d" % number
 
 
+def noise(size, seed=0):
+    """Bytes that do not compress, and are the same in every run."""
+    return random.Random(seed).randbytes(size)
+
+
 def fill(db, count, size=40, seed=0):
     """Put `count` keys in random order, with values that half compress; return them."""
     rng = random.Random(seed)

@@ -1,4 +1,3 @@
-import os
 import zlib
 
 import pytest
@@ -13,6 +12,8 @@ from minilsm.table.block_builder import BlockBuilder
 from minilsm.table.bloom import Filter, FilterBuilder
 from minilsm.table.compression import CODECS, KINDS, codec_of, compress, decompress
 from minilsm.table.lookup import Lookup
+
+from support.stores import noise
 
 # Keys that look like tags, so that LevelDB's prefix sharing runs from a key on into its tag.
 keys = st.lists(st.sampled_from([b"\0", b"\x01", b"\x02", b"z" * 9]), max_size=4).map(b"".join)
@@ -74,7 +75,7 @@ def test_codecs_round_trip_and_skip_what_does_not_shrink(codec, size):
     assert (len(stored) < size) == (codec != "none")
     assert codec_of(stored, KINDS[codec]) == codec
     assert decompress(stored, KINDS[codec]) == data
-    assert compress(os.urandom(size), codec) is None
+    assert compress(noise(size), codec) is None
 
 
 def test_the_two_meanings_of_block_type_two():

@@ -1,14 +1,12 @@
 """What an opening reads, and what work it starts or leaves alone."""
 
-import os
-
 import pytest
 
 from minilsm import DB, fs
 
 from support import engine
 from support.sharers import share
-from support.stores import contents, disk_usage, fill, key, only
+from support.stores import contents, disk_usage, fill, key, noise, only
 
 
 @pytest.fixture
@@ -96,7 +94,7 @@ def test_another_programs_database_is_compacted_only_after_a_write(path, plyvel,
 def test_brief_writers_catch_up_on_compactions_beside_a_read_only_sharer(path, no_helper):
     options = {"write_buffer_size": "128KiB", "max_file_size": "32KiB"}
     with share(path, **options) as db:
-        db.load((key(n), os.urandom(1000)) for n in range(2000))
+        db.load((key(n), noise(1000, n)) for n in range(2000))
     with share(path, read_only=True):
         for start in range(0, 2000, 100):
             db = share(path, **options)

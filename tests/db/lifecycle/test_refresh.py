@@ -1,6 +1,5 @@
 """refresh() reads only what has changed, and sees what a new opening would."""
 
-import os
 import random
 import shutil
 
@@ -11,7 +10,7 @@ from minilsm import DB, CorruptionError
 
 from support import engine
 from support.disk import replace_reads
-from support.stores import STRIDE, TINY, contents, fill, flip, key, only, open_files
+from support.stores import STRIDE, TINY, contents, fill, flip, key, noise, only, open_files
 from support.windows import not_on_windows
 
 
@@ -43,7 +42,7 @@ def test_it_reads_only_the_end_of_a_long_log(path, db, bytes_read):
 
 def test_it_reads_only_the_start_of_a_long_manifest(path, bytes_read):
     with DB.open(path, max_file_size=1024, block_size=256) as db:
-        db.load((key(i) * 50, os.urandom(100)) for i in range(600))
+        db.load((key(i) * 50, noise(100, i)) for i in range(600))
     assert only(path, "MANIFEST-*").stat().st_size > 40_000
     with DB.open(path, read_only=True) as reader:
         bytes_read.clear()
@@ -53,7 +52,7 @@ def test_it_reads_only_the_start_of_a_long_manifest(path, bytes_read):
 
 def test_a_flush_makes_it_look_only_at_the_new_table(disk):
     with DB.open(disk.root / "db", max_file_size=1024, block_size=256) as db:
-        db.load((key(i), os.urandom(100)) for i in range(2000))
+        db.load((key(i), noise(100, i)) for i in range(2000))
         assert sum(level.files for level in db.stats().levels) > 100
         with DB.open(disk.root / "db", read_only=True) as reader:
             db.put(b"k", b"v")

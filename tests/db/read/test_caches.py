@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import pickle
 import random
 import tracemalloc
@@ -16,7 +15,7 @@ from minilsm.cache import CompressedSecondaryCache, S3FIFOCache, ShardedLRUCache
 from minilsm.cache.curve import Curve
 from minilsm.cache.s3fifo import S3FIFO
 
-from support.stores import cli, fill, key
+from support.stores import cli, fill, key, noise
 
 pytestmark = pytest.mark.usefixtures("no_helper")
 
@@ -100,7 +99,7 @@ def test_the_second_tier_gets_blocks_as_stored(disk, monkeypatch):
 
 
 def test_a_large_value_has_a_block_of_its_own_and_is_cached(db):
-    for name, value in ((b"a", b"small"), (b"b", os.urandom(3 << 20)), (b"c", b"small")):
+    for name, value in ((b"a", b"small"), (b"b", noise(3 << 20)), (b"c", b"small")):
         db.put(name, value)
     db.compact()
     assert (db[b"a"], db[b"c"], db.stats().block_cache.usage < 1000) == (b"small", b"small", True)

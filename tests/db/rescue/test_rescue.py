@@ -30,6 +30,7 @@ from support.stores import (
     flip,
     key,
     killed_copy,
+    noise,
     offsets,
     only,
 )
@@ -64,12 +65,12 @@ def test_repair_takes_a_renamed_table_back_and_names_any_other(tmp_path, path):
 def test_repair_and_salvage_revive_no_key_outside_the_reported_range(tmp_path, path, lost):
     db = DB.open(tmp_path / "live", write_buffer_size=4096, max_file_size=1024)
     for name in (b"aaa", b"zzz"):
-        db.put(name, os.urandom(900))
+        db.put(name, noise(900, name))
         db.compact(name, name)
     reader = db.cursor()  # keeps the table of zzz on the disk
     db.delete(b"zzz")
     for i in range(20):  # until no edit tells of that table's end
-        db.put(b"m%02d" % i, os.urandom(900))
+        db.put(b"m%02d" % i, noise(900, i))
         db.compact(b"m", None)
     assert reader.first()
     killed_copy(db, tmp_path / "live", path)

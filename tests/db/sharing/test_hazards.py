@@ -14,7 +14,7 @@ from minilsm import LockedError, StorageError, fs
 from minilsm.db.sharing.side_file import JOIN_LOCK
 
 from support.sharers import PRELUDE, paused, share, unused_tables
-from support.stores import contents, eventually, fill, only, run_script
+from support.stores import contents, eventually, fill, noise, only, run_script
 from support.windows import not_on_windows
 
 
@@ -53,7 +53,7 @@ def test_overlapping_snapshots_hold_little_back_from_short_lived_writers(path):
 
 def test_the_last_to_close_frees_what_a_killed_sharer_deleted(path, no_helper):
     with share(path, write_buffer_size="64KiB") as db:
-        db.load((str(i), os.urandom(10_000)) for i in range(100))
+        db.load((str(i), noise(10_000, i)) for i in range(100))
     with share(path):
         with paused(path, "db = share(write_buffer_size='64KiB'); db.clear(); pause()"):
             pass
@@ -66,7 +66,7 @@ def test_a_stopped_compaction_does_not_keep_others_from_freeing_space(path):
     script = """
 stop_helpers()
 db = share(write_buffer_size="1MiB", max_file_size="64MiB")
-db.load((str(i), os.urandom(1000)) for i in range(3000)); db.put("1", "")
+db.load((str(i), random.randbytes(1000)) for i in range(3000)); db.put("1", "")
 db.compact(progress=lambda done, total: done and pause())
 """
     with paused(path, script) as other, share(path) as db:

@@ -64,7 +64,7 @@ def test_writers_do_not_wait_for_a_stopped_compaction(path):
     script = """
 stop_helpers()
 db, calls = share(write_buffer_size="1MiB"), []
-db.load((f"big{i}", os.urandom(1000)) for i in range(3000))
+db.load((f"big{i}", random.randbytes(1000)) for i in range(3000))
 db.put("big1", "")
 def progress(done, total):
     if done and not calls: calls.append(pause())

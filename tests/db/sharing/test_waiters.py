@@ -1,7 +1,6 @@
 """A caller that waits for another process holds no lock meanwhile."""
 
 import itertools
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,7 +11,7 @@ from minilsm.db.sharing.side_file import LOAD_LOCK
 
 from support import engine
 from support.sharers import PRELUDE, paused, share
-from support.stores import contents, eventually, key, run_script
+from support.stores import contents, eventually, key, noise, run_script
 from support.windows import not_on_windows
 
 CALLS = {"put": lambda db: db.put(b"k", b"v"), "transaction": lambda db: db.setdefault(b"k", b"v")}
@@ -110,7 +109,7 @@ def test_a_sharer_that_has_only_caught_up_on_compactions_closes_without_waiting(
 def test_an_opening_leaves_the_merging_to_a_writer_that_is_closing(path, no_helper):
     closing = share(path, write_buffer_size="64KiB")
     for number in itertools.count():
-        closing.put(key(number * 7919 % 10_007), os.urandom(500))
+        closing.put(key(number * 7919 % 10_007), noise(500, number))
         if engine.scheduler(closing).compaction is not None:
             break
     engine.writer(closing).leave()

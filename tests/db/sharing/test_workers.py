@@ -31,7 +31,7 @@ def count(times):
     for _ in range(times):
         with db.transaction() as tx: tx["count"] = str(int(tx.get("count", b"0")) + 1)
 def churn():
-    while not stop.is_set(): db.put(os.urandom(2).hex(), bytes(200)); db.get("count")
+    while not stop.is_set(): db.put(random.randbytes(2).hex(), bytes(200)); db.get("count")
 thread = threading.Thread(target=churn); thread.start()
 snapshot, children = db.snapshot(), []
 for i in range(6):

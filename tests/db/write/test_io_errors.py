@@ -152,13 +152,14 @@ def test_a_failed_background_compaction_is_logged_and_reaches_writers(path, monk
 
 
 FILL_THE_DISK = """
-import errno, os, sys, minilsm
+import errno, os, random, sys, minilsm
+random.seed(0)
 path, count = sys.argv[1] + "/db", 0
 open(sys.argv[1] + "/ballast", "wb").write(bytes(4 << 20))
 with minilsm.DB.open(path, write_buffer_size=int(sys.argv[2])) as db:
     try:
         while True:
-            db.put(b"%06d" % count, os.urandom(1000))
+            db.put(b"%06d" % count, random.randbytes(1000))
             count += 1
     except minilsm.StorageError as error:
         assert error.errno == errno.ENOSPC and len(db) == count > 100

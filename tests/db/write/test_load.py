@@ -111,7 +111,7 @@ def test_a_load_that_fails_leaves_nothing(path, bad):
 
 
 KILLED = """
-import os, sys, minilsm
+import os, random, sys, minilsm
 def pairs():
     yield from ((b"%d" % (i * 7919 % 5000), bytes(20)) for i in range(5000))
     os._exit(9)
@@ -307,14 +307,14 @@ def test_salvage_takes_no_new_file_of_a_live_writer_for_a_stray(db, path, monkey
 
 
 FORKS = """
-import os, sys, minilsm
+import os, random, sys, minilsm
 def pairs():
     for i in range(600):
         if i == 400:
             if not (child := os.fork()):
                 sys.exit(0)
             os.waitpid(child, 0)
-        yield b"%06d" % i, os.urandom(20)
+        yield b"%06d" % i, random.Random(i).randbytes(20)
 db = minilsm.open(sys.argv[1], write_buffer_size=2048, max_file_size=1024)
 print(db.load(pairs()), db.count())
 """

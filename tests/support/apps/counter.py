@@ -3,6 +3,7 @@
 import faulthandler
 import json
 import os
+import random
 import signal
 import time
 
@@ -23,7 +24,7 @@ def increment(tx):
     count = int(tx.get("count", b"0")) + 1
     time.sleep(0.001)  # gevent patches this, so there it yields to the other requests
     tx["count"] = str(count)
-    tx[f"visit/{count}"] = os.urandom(200)
+    tx[f"visit/{count}"] = random.Random(count).randbytes(200)
     return count
 
 

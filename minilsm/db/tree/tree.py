@@ -61,6 +61,7 @@ class Tree:
         self._next_watch: float = _now() + store.options.check_interval
         self.changes = 0  # how often the version has changed
         self.rearrangements = 0  # how often another process has been found to move or merge tables
+        self.has_given_up_on_expiry = False  # then this run may have set the note's `expiry_behind`
         # For stats().
         self.flushes = 0
         self.compactions = 0
@@ -187,6 +188,13 @@ class Tree:
         self.versions.change_note(self.versions.note._replace(behind=is_behind))
         self.commit(VersionEdit())
 
+    def commit_expiry_note(self, has_given_up: bool) -> None:
+        """Like commit_note(), with whether a write has given up on freeing expired entries."""
+        if has_given_up:
+            self.has_given_up_on_expiry = True
+            self.versions.change_note(self.versions.note._replace(expiry_behind=True))
+        self.commit(VersionEdit())
+
     def record(self, edit: VersionEdit) -> None:
         """Make an edit durable. Its new tables and their directory must be synced."""
         versions = self.versions
@@ -218,7 +226,9 @@ class Tree:
         self.flushed_bytes += int(total_size(files))
 
     def record_compaction(self, edit: VersionEdit, bytes_written: int) -> None:
-        self.versions.change_note(self.versions.note._replace(behind=False))
+        note = self.versions.note
+        expiry_behind = note.expiry_behind and not self.store.expiring.prefixes
+        self.versions.change_note(note._replace(behind=False, expiry_behind=expiry_behind))
         self.record(edit)
         self.compactions += 1
         self.compacted_bytes += bytes_written

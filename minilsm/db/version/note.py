@@ -31,11 +31,13 @@ class Note(NamedTuple):
     survey_sequence: int = 0
     survey_size: int = 0
     nonce: int = 0  # a random number for each MANIFEST: see origin.py
-    behind: bool = False  # catching up left compactions for later, and none was committed since
+    behind: bool = False  # an opening left compactions for later, and none was committed since
     # The digest of the expiring prefixes that the last survey knew, and when the next is due for
     # an opening that has the same ones (base/expiry.py).
     survey_prefixes: int = 0
     survey_time: int = 0
+    # A write gave up on freeing expired entries, and no program with a ttl has compacted since.
+    expiry_behind: bool = False
 
     def after_another_program(self, last_sequence: int) -> Note:
         """Put off the next survey until minilsm's first write, which marks the database as well."""
@@ -66,4 +68,5 @@ def decode_note(key: bytes) -> Note:
         behind=bool(fields.get("behind")),
         survey_prefixes=fields.get("survey_prefixes", 0),
         survey_time=fields.get("survey_time", 0),
+        expiry_behind=bool(fields.get("expiry_behind")),
     )

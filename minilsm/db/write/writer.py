@@ -85,7 +85,7 @@ class Writer:
         self._chore: Callable[[Writer], None] | None = None
         self.has_written = False  # if so, close() must sync, and do the merging that is due
         self.has_taken_on_work = False  # then close() goes on with what an earlier process left
-        self.began_behind = False  # the note's `behind`, before this writer took on that work
+        self.compacted_by_opening = 0  # the bytes that the opening's part of that work wrote
 
     # Writing.
 
@@ -328,7 +328,8 @@ class Writer:
     # Opening, idling and closing.
 
     def take_on_work(self) -> None:
-        self.has_taken_on_work, self.began_behind = True, self.tree.versions.note.behind
+        """Note that the opening has done its part of the work that an earlier process left."""
+        self.has_taken_on_work, self.compacted_by_opening = True, self.tree.compacted_bytes
 
     def call_after_next_write(self, chore: Callable[[Writer], None]) -> None:
         """The write may be any thread's. It calls `chore` once it holds no turn and no lock."""

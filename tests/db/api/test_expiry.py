@@ -323,12 +323,20 @@ def test_the_first_write_of_a_forked_child_catches_up(path, clock, no_helper):
         assert "k" in sessions and len(db) < before
 
 
-@only_interpreted
-@pytest.mark.parametrize("beside_a_sharer", [False, True])
-@pytest.mark.parametrize("reading_runs", [0, 1])
-def test_a_first_write_finishes_a_long_job_only_if_an_earlier_run_left_it(
-    path, clock, no_helper, monkeypatch, beside_a_sharer, reading_runs
-):
+def test_a_first_write_catches_up_although_the_opening_has_compacted(path, clock, no_helper):
+    fill_with_sessions(path, compression=None)
+    clock.now += 10
+    while not (db := DB.open(path, **SMALL)).stats().compacted_bytes:
+        db["other"] = ""  # the next opening makes a table of this, and the eighth merges them
+        engine.kill(db)
+    with db:
+        db.namespace("s/", ttl=10)["k"] = "v"
+        assert len(db) < 2000
+
+
+@pytest.fixture
+def long_job_options(path, clock, no_helper, monkeypatch):
+    """Make a database with more expired entries than a first write frees. Give its options."""
     monkeypatch.setattr("minilsm.db.write.catch_up._OPENING_STEP", 1 << 20)
     options = {"shared": True, "write_buffer_size": 1 << 18, "max_file_size": 1 << 21}
     db = DB.open(path, **options)
@@ -336,18 +344,39 @@ def test_a_first_write_finishes_a_long_job_only_if_an_earlier_run_left_it(
     db.compact()
     db.close()
     clock.now += 10
+    return options
+
+
+@only_interpreted
+@pytest.mark.parametrize("beside_a_sharer", [False, True])
+@pytest.mark.parametrize("other_runs", [0, 1, 9])
+def test_a_first_write_finishes_a_long_job_only_if_an_earlier_run_left_it(
+    path, long_job_options, beside_a_sharer, other_runs
+):
+    options = long_job_options
     db = DB.open(path, **options)
     db["left"] = "open"
     compactions = []
     with DB.open(path, **options) if beside_a_sharer else nullcontext():
         for _ in range(2):
-            for _ in range(1 + reading_runs):
+            for run in range(1 + other_runs):
+                if run > 1:  # nine runs write enough tables for one of them to compact
+                    db["other"] = ""
                 engine.kill(db)
                 db = DB.open(path, **options)
+            before = db.stats().compactions
             db.namespace("s/", ttl=10)["k"] = "v"
-            compactions.append(db.stats().compactions)
+            compactions.append(db.stats().compactions - before)
         db.close()
     assert compactions == [0, 1]
+
+
+@only_interpreted
+def test_a_run_does_not_take_its_own_unfinished_job_for_an_earlier_runs(path, long_job_options):
+    with DB.open(path, **long_job_options) as db:
+        for prefix in ("s/", "t/"):
+            db.namespace(prefix, ttl=10)["k"] = "v"
+        assert engine.scheduler(db).compaction is not None and db.stats().compactions == 0
 
 
 def test_a_short_run_that_never_closes_surveys_only_if_that_is_due(

@@ -131,6 +131,15 @@ def test_an_opening_finishes_a_long_job_only_if_the_last_one_left_it(path, no_he
     snapshot.close()
 
 
+def test_an_opening_that_finds_no_work_is_no_longer_behind(path, no_helper):
+    db = DB.open(path)
+    db["left"] = "open"
+    engine.in_the_middle_of_a_write(db, lambda: engine.writer(db).tree.commit_note(True))
+    engine.kill(db)
+    with DB.open(path) as db:
+        assert not engine.versions(db).note.behind
+
+
 @pytest.mark.peers
 @pytest.mark.parametrize("copies", [1, 2])
 def test_a_survey_does_not_read_another_programs_large_values(

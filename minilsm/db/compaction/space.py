@@ -69,7 +69,7 @@ class DeadSpace:
         self._surveyed = _NOT_SURVEYED
         self._prefix_digest = 0  # of those prefixes
         self._deadlines: list[int] = []  # of the last survey's samples
-        self._expired_elsewhere: list[bytes] = []  # its expired samples' keys under other prefixes
+        self._expired_elsewhere: list[bytes] = []  # _excess_elsewhere() of the last survey
         self._live_bytes = 0  # as of this opening's last survey
 
     def live_bytes(self, total: int) -> int:
@@ -137,7 +137,7 @@ class DeadSpace:
             self._due_time = note.survey_time
         if prefix_count != self._surveyed[0]:
             # After its first few namespaces, a busy program surveys for new ones only once a flush,
-            # or if the last survey saw expired entries in one of them.
+            # or if what has expired in one of them could make a compaction due.
             may_survey = is_idle or prefix_count <= _FEW_PREFIXES or total != self._surveyed[1]
             if may_survey or any(map(expiring.covers, self._expired_elsewhere)):
                 return True
@@ -159,9 +159,7 @@ class DeadSpace:
         self._surveyed = survey.prefix_count, sum(survey.version.sizes)
         self._prefix_digest = survey.prefix_digest
         self._deadlines = [int(it.deadline) for it in survey.samples]
-        self._expired_elsewhere = [
-            it.key for it in survey.samples if not it.is_ours and it.deadline <= time
-        ]
+        self._expired_elsewhere = self._excess_elsewhere(survey, freeable, time)
         self._set_next_survey(0, 0)
         if len(freeable) > len(droppable) and self._is_too_much(survey, freeable, time):
             self._awaited_log = self._store.view.memtable.log_number
@@ -177,6 +175,14 @@ class DeadSpace:
         else:
             self._set_next_survey(*due)
         return None
+
+    def _excess_elsewhere(self, survey: Survey, dead: list[Sample], time: int) -> list[bytes]:
+        """Return the expired keys under other prefixes, if they and `dead` are too much."""
+        counted = set(dead)
+        others = [it for it in survey.samples if not it.is_ours and it not in counted]
+        expired = [it for it in others if it.deadline <= time]
+        total, dead_bytes = sum(survey.version.sizes), (len(dead) + len(expired)) * survey.weight
+        return [it.key for it in expired] if self._exceeds_allowance(total, dead_bytes) else []
 
     def _when_expiry_is_too_much(
         self, survey: Survey, dead: list[Sample], time: int
@@ -208,10 +214,7 @@ class DeadSpace:
         total, weight = sum(survey.version.sizes), survey.weight
         if self._exceeds_allowance(total, len(dead) * weight):
             return True
-        counted = set(dead)
-        others = [it for it in survey.samples if not it.is_ours and it not in counted]
-        expired = [it for it in others if it.deadline <= time]
-        if not self._exceeds_allowance(total, (len(dead) + len(expired)) * weight):
+        if not self._excess_elsewhere(survey, dead, time):
             return False
         # Scale our part up to the whole, so that all the owners together get just one allowance.
         ours = max(len([it for it in survey.samples if it.is_ours]), 1)

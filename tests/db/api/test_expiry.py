@@ -334,6 +334,23 @@ def test_a_first_write_catches_up_although_the_opening_has_compacted(path, clock
         assert len(db) < 2000
 
 
+def test_a_few_expired_entries_do_not_cause_a_survey_for_each_namespace(path, clock, no_helper):
+    rng, options = random.Random(0), {"write_buffer_size": 64_000}
+    with DB.open(path, **options) as db:
+        for owner in range(100):
+            own = db.namespace(f"{owner}/", ttl=100)
+            for number in range(20):
+                own.put(key(number), rng.randbytes(1000), ttl=100 if number % 7 else 1)
+        db.compact()
+    clock.now += 1
+    with DB.open(path, **options) as db:
+        edits = []  # a survey saves its result in an edit
+        for owner in range(100):
+            db.namespace(f"{owner}/", ttl=100)["k"] = "v"
+            edits.append(engine.writer(db).tree.changes)
+        assert edits[0] < edits[15] == edits[-1]
+
+
 @pytest.fixture
 def long_job_options(path, clock, no_helper, monkeypatch):
     """Make a database with more expired entries than a first write frees. Give its options."""

@@ -174,6 +174,8 @@ def import_(
     with tempfile.TemporaryDirectory(prefix="minilsm-", ignore_cleanup_errors=True) as folder:
         with minilsm.DB.open(folder, bloom_bits_per_key=0, block_size=1 << 16) as scratch:
             count = _stage_rows(scratch, file, form, encoding, keys, hints, notices)
+            for _ in keys.namespace(scratch) if keys.key_type == "tuple" else ():
+                pass  # the namespace warns if the file mixes ints and floats
             with open_for_writing(path, options) as db, progress_bar("importing") as bar:
                 for key in itertools.islice(scratch, 1):
                     refuse_wrong_flags(db, keys, key)

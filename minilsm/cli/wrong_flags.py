@@ -23,6 +23,7 @@ _SEPARATORS = (b"/", b":")
 def hint_at_flags(db: minilsm.DB, keys: KeySpace, stored: bytes) -> None:
     if advice := _advice_on_prefix(db, keys, stored) or _advice_on_key_type(db, keys, stored):
         tell(f"minilsm: notice: {advice}")
+    _warn_of_mixed_numbers(db, keys, stored)
 
 
 def refuse_wrong_flags(db: minilsm.DB, keys: KeySpace, stored: bytes) -> None:
@@ -36,6 +37,8 @@ def refuse_wrong_flags(db: minilsm.DB, keys: KeySpace, stored: bytes) -> None:
         raise ValueError(f"{advice}, or else give whole keys without it; nothing was changed")
     elif advice := _advice_on_key_type(db, keys, stored):
         raise ValueError(f"{advice}, or else --key-type bytes; nothing was changed")
+    else:
+        _warn_of_mixed_numbers(db, keys, stored)
 
 
 def has_deadlines(db: minilsm.DB, keys: KeySpace) -> bool:
@@ -61,6 +64,13 @@ def packed_key_type(reader: minilsm.DB | minilsm.Snapshot, prefix: bytes) -> str
             guess_key_type(key[len(prefix) :]) for key in itertools.islice(keys, _FIRST_KEYS)
         }
     return None if not guesses or None in guesses else "int" if guesses == {"int"} else "tuple"
+
+
+def _warn_of_mixed_numbers(db: minilsm.DB, keys: KeySpace, stored: bytes) -> None:
+    """A namespace warns if a range's prefix has an int where a key has a float, or the reverse."""
+    if keys.key_type == "tuple":
+        with suppress(minilsm.CorruptionError):
+            keys.namespace(db).keys(prefix=keys.decode(stored)).close()
 
 
 def _advice_on_prefix(db: minilsm.DB, keys: KeySpace, stored: bytes) -> str | None:

@@ -110,9 +110,25 @@ def test_the_keys_of_a_namespace_may_begin_with_a_slash(path):
     assert cli("put", path, "d", "v", "--namespace=files").exit_code == 0
 
 
-def test_ints_and_floats_are_told_apart(filled):
-    assert "every int sorts" in cli("scan", filled, *BY, "--start", '["ada", 0.5]').stderr
+def test_a_range_is_not_deleted_with_a_float_bound_among_ints(filled):
     assert cli("delete", filled, *BY, "--stop", '["ada", 0.5]').exit_code == 2
+
+
+@pytest.mark.parametrize(("number", "warnings"), [("37", 0), ("36.0", 1)])
+@pytest.mark.parametrize("command", ["scan --start KEY", "put KEY v", "get KEY", "delete KEY"])
+def test_a_float_among_ints_gets_one_warning(filled, command, number, warnings):
+    name, *arguments = command.replace("KEY", f'["ada",{number}]').split()
+    assert cli(name, filled, *arguments, *BY).stderr.count("every int sorts") == warnings
+
+
+@pytest.mark.parametrize(
+    ("rows", "warnings"),
+    [([["ada", 1], ["bo", 2]], 0), ([["ada", 1.5]], 1), ([["bo", 1], ["cy", 2.5]], 1)],
+)
+def test_an_import_that_mixes_ints_and_floats_gets_one_warning(filled, rows, warnings):
+    text = "".join(json.dumps({"key": it, "value": ""}) + "\n" for it in rows)
+    result = cli("import", filled, "-", "--format=jsonl", *BY, stdin=text)
+    assert (result.exit_code, result.stderr.count("every int sorts")) == (0, warnings)
 
 
 def test_a_namespace_hides_what_has_expired(filled, clock):

@@ -42,7 +42,8 @@ _FEWEST_SAMPLES: Final = 16
 _MOST_SAMPLES: Final = 128
 _SAMPLES_PER_STEP: Final = 8
 _FEW_PREFIXES: Final = 16
-_NOT_SURVEYED: Final = (0, -1)
+_UNKNOWN_SIZE: Final = -1
+_NOT_SURVEYED: Final = (0, _UNKNOWN_SIZE)
 
 
 @final
@@ -132,7 +133,9 @@ class DeadSpace:
         if prefix_count == 0:
             return False
         if self._surveyed == _NOT_SURVEYED and note.survey_prefixes == expiring.digest():
-            self._surveyed, self._prefix_digest = (prefix_count, total), note.survey_prefixes
+            # We lack that survey's samples, so any further namespace will need a new survey.
+            self._surveyed = prefix_count, _UNKNOWN_SIZE
+            self._prefix_digest = note.survey_prefixes
             self._own_due = note.survey_sequence, note.survey_size
             self._due_time = note.survey_time
         if prefix_count != self._surveyed[0]:

@@ -351,6 +351,18 @@ def test_a_few_expired_entries_do_not_cause_a_survey_for_each_namespace(path, cl
         assert edits[0] < edits[15] == edits[-1]
 
 
+def test_a_17th_namespace_is_surveyed_although_an_earlier_run_surveyed_16(path, clock, no_helper):
+    fill_with_sessions(path, compression=None)
+    for seconds in (0, 0, 10):
+        clock.now += seconds
+        db = DB.open(path, **SMALL)
+        first, *_ = [db.namespace(f"{number}/", ttl=100) for number in range(16)]
+        first["k"] = "v"
+        db.namespace("s/", ttl=10)["k"] = "v"
+        engine.kill(db)
+    assert len(contents(path)) < 2000
+
+
 @pytest.fixture
 def long_job_options(path, clock, no_helper, monkeypatch):
     """Make a database with more expired entries than a first write frees. Give its options."""

@@ -61,7 +61,7 @@ class Tree:
         self._next_watch: float = _now() + store.options.check_interval
         self.changes = 0  # how often the version has changed
         self.rearrangements = 0  # how often another process has been found to move or merge tables
-        self.has_given_up_on_expiry = False  # then this run may have set the note's `expiry_behind`
+        self.has_given_up_on_expiry = False  # whether this run has set the note's `expiry_behind`
         # For stats().
         self.flushes = 0
         self.compactions = 0
@@ -189,7 +189,7 @@ class Tree:
         self.commit(VersionEdit())
 
     def commit_expiry_note(self, has_given_up: bool) -> None:
-        """Like commit_note(), with whether a write has given up on freeing expired entries."""
+        """Like commit_note(), with whether a write that was catching up has left work for later."""
         if has_given_up:
             self.has_given_up_on_expiry = True
             self.versions.change_note(self.versions.note._replace(expiry_behind=True))

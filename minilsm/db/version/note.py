@@ -36,7 +36,7 @@ class Note(NamedTuple):
     # an opening that has the same ones (base/expiry.py).
     survey_prefixes: int = 0
     survey_time: int = 0
-    # A write gave up on freeing expired entries, and no program with a ttl has compacted since.
+    # A write that was catching up left a compaction, and no program with a ttl has compacted since.
     expiry_behind: bool = False
 
     def after_another_program(self, last_sequence: int) -> Note:

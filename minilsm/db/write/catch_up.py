@@ -4,8 +4,8 @@ Their writes owe too little to finish a compaction, and they end before the help
 one. So they catch up when they open the database. An opening knows no expiring prefixes yet, so for
 those they catch up again after a write.
 
-Each of the two has a flag of its own in the note, which says that it gave up on a compaction. A
-program that knows no expiring prefixes cannot do their work, and so leaves their flag alone.
+An opening that gives up on a compaction sets `behind` in the note, and such a write sets
+`expiry_behind`. A program without a ttl cannot free expired entries, so it never clears the latter.
 """
 
 from __future__ import annotations

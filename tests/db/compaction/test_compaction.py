@@ -165,10 +165,11 @@ def test_deleting_everything_gives_the_space_back(path, count, size, when):
         db = DB.open(path, **options)
     for i in range(count):
         db.delete(key(i))
+    bound = max(full / 20, 70_000)  # tables of less than 64 KiB in all are left alone
     if when == "idle":
-        eventually(lambda: db.approximate_size() < full / 20)
+        eventually(lambda: db.approximate_size() < bound)
     db.close()
-    assert disk_usage(path) < max(full / 20, 70_000)
+    assert disk_usage(path) < bound
 
 
 @pytest.mark.parametrize("backlog", [10, 2000])

@@ -10,6 +10,7 @@ import pytest
 import minilsm
 from minilsm import DB, CorruptionError, LockedError, UnsupportedError
 
+from support import engine
 from support.peers import MINILSM, Refused, Session, build, require
 from support.stores import all_files, cli, contents, eventually, offsets, only, run_script
 
@@ -130,6 +131,27 @@ def test_what_is_written_after_an_exit_without_close_is_kept(path, peer, name, e
         assert (read(path), minilsm.verify(path).problems) == (model, ())
     DB.open(path).close()
     assert (read(path), (path / "lost").exists()) == (model, False)
+
+
+@pytest.mark.parametrize("log_is_uncounted", [False, True])
+def test_iq80_recovers_a_log_whose_number_is_far_ahead(path, peer, no_helper, log_is_uncounted):
+    with Session(peer("iq80"), path) as session:
+        session.run("put k000 first")
+    db = DB.open(path)
+    db["k000"] = "in the older log"
+    for _ in range(20):  # as a compaction does for its tables
+        engine.versions(db).new_file_number()
+    engine.switch_memtable(db)
+    db["k000"] = "ours"
+    engine.kill(db)
+    assert len(list(path.glob("*.log"))) == 2
+    if log_is_uncounted:  # as another implementation may leave it
+        max(path.glob("*.log")).rename(path / "000099.log")
+    with Session(peer("iq80"), path) as session:
+        assert session.scan() == {"k000": "ours"}
+        session.run("put k000 theirs")
+    assert len(list(path.glob("*.log"))) == 1 + log_is_uncounted
+    assert read(path) == {"k000": "theirs"}
 
 
 def test_goleveldb_deletes_an_empty_log_without_an_edit(path, peer):

@@ -102,10 +102,13 @@ class Tree:
         full = store.view.memtable
         if not (self.coordinator.is_shared or old.broken()):
             old.watch()  # once the new log exists, nothing would show that the files were removed
+        number = self.new_log_number()
+        if self.versions.note.sst:
+            # iq80 goes on from the MANIFEST's next file number, even if a log has a higher one.
+            self.commit(VersionEdit())
         self._previous_may_be_torn = self._may_be_torn
         self._may_be_torn = True  # until the memtable and the log match again
         old.writer.end_burst()
-        number = self.new_log_number()
         self._log = WriteAheadLog(store.directory, number, 0, old, old.never_mapped)
         fresh = MemTable(store.order, number, full.sequence)
         store.show(View(fresh, full, self.versions.current, store.tables))

@@ -119,8 +119,9 @@ class SharedCoordinator(Coordinator):
         view, log = self._store.view, tree.log()
         view.memtable.note_log(log.number, log.writer.size)
         last = follower.position
-        # A new log or version always takes a file number. Without either, only the log has grown.
-        if tree.versions.next_file_number == last.next_file_number:
+        # A new version always takes a file number. If nothing is new, only the log has grown.
+        has_same_version = tree.versions.next_file_number == last.next_file_number
+        if has_same_version and log.number == last.log_number:
             follower.publish_size(log.writer.size)
         else:
             position = tree.position(view, last.recoveries, last.first_sequence)

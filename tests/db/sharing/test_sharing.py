@@ -12,7 +12,7 @@ from minilsm.db.sharing.side_file import CLAIMS
 
 from support import engine
 from support.sharers import paused, share, unused_tables
-from support.stores import cli, contents, eventually, files, fill, key, only, open_files
+from support.stores import TINY, cli, contents, eventually, files, fill, key, only, open_files
 from support.windows import not_on_windows
 
 
@@ -181,6 +181,18 @@ def test_a_reader_that_came_first_finds_new_tables_that_end_in_sst(path, plyvel)
         writer.put(b"b", b"2")
         assert list(path.glob("*.sst"))
         assert dict(reader.items()) == {b"a": b"1", b"b": b"2"}
+
+
+def test_sharers_follow_each_new_log_where_tables_end_in_sst(path, plyvel):
+    plyvel.DB(str(path), create_if_missing=True).close()
+    (path / "LOG").unlink()
+    with share(path, **TINY) as one, share(path, **TINY) as other:
+        for number in range(400):
+            writer, reader = (one, other) if number % 2 else (other, one)
+            writer.put(key(number), bytes(500))
+            assert key(number) in reader
+        assert one.stats().flushes + other.stats().flushes > 5
+    assert list(path.glob("*.sst")) and len(contents(path)) == 400
 
 
 def test_readers_alone_change_no_file_and_see_a_later_writer(path):

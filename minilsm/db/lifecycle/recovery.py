@@ -18,6 +18,7 @@ from minilsm.cache.tiered import ShardedLRUCache
 from minilsm.db.filenames import TABLE, Directory, Numbered
 from minilsm.db.foreign.dialect import dialect_of, wrote_last
 from minilsm.db.foreign.recognition import check_contents
+from minilsm.db.foreign.stale_logs import stale_logs
 from minilsm.db.lifecycle.capture import Capture
 from minilsm.db.log.batch import decode_batch
 from minilsm.db.log.damage import (
@@ -53,7 +54,7 @@ class Replay:
         # Where the last log's records end, if it has no gaps and only zeros follow them.
         self.intact_log_size: int | None = None
         self.replayed_sizes: Final[dict[int, int]] = {}  # how much of each log, by its number
-        self.has_stale_log = False  # see _is_stale()
+        self.stale_logs: Final = stale_logs(manifest, capture.logs)
         self._replayed_size: i64 = 0  # of the present log
         self._first_sequence: i64 = -1  # of the first record replayed
         self._next_sequence: i64 = self.memtable.sequence + 1  # that the next record should have
@@ -67,10 +68,13 @@ class Replay:
         for number in numbers:
             file = capture.logs[number]
             reader = LogReader(file.read, file.size())
-            if self.cut_logs:
+            if number in self.stale_logs:
+                size = bytes_before_zeros(reader, 0, reader.size)
+                self._drop(file.path, 0, size, "another program has already recovered them")
+            elif self.cut_logs:
                 self._cut(file.path, reader, 0, "an earlier log has lost writes")
             elif not self._stopped_at_load:
-                self._replay(capture, number, reader, number == numbers[0])
+                self._replay(file, reader, manifest.known_size(number), number == numbers[0])
                 self.replayed_sizes[number] = int(self._replayed_size)
         if manifest.torn is not None or self.cut_logs:
             self.to_keep.extend(capture.unlisted_tables())
@@ -81,8 +85,9 @@ class Replay:
         for warning in self.warnings:
             log_message(WARNING, warning)
 
-    def _replay(self, capture: Capture, number: int, reader: LogReader, is_first: bool) -> None:
-        file, known_size = capture.logs[number], capture.manifest.known_size(number)
+    def _replay(
+        self, file: fs.ReadFile, reader: LogReader, known_size: int, is_first: bool
+    ) -> None:
         self.intact_log_size, self._replayed_size = None, 0
         gap: Fault | None = None  # what lies between the last record and the next
         has_gaps = False
@@ -98,11 +103,6 @@ class Replay:
                     # A load bypasses the log, and one may have been committed since the MANIFEST
                     # was read. Stop here, so as not to show later writes without that load.
                     self._stopped_at_load = True
-                    return
-                if reader.start == 0 and self._is_stale(capture, number, sequence):
-                    self.has_stale_log = True
-                    size = bytes_before_zeros(reader, 0, reader.size)
-                    self._drop(file.path, 0, size, "another program has already recovered them")
                     return
                 if gap is not None:
                     if sequence != self._next_sequence:
@@ -154,21 +154,6 @@ class Replay:
             raise _damaged(file.path, gap)
         assert gap.kind == HOLE
         self._cut(file.path, reader, gap.offset, "it has a hole of zeros")
-
-    def _is_stale(self, capture: Capture, number: int, sequence: i64) -> bool:
-        """Whether a log that begins at `sequence` has been replayed into tables before.
-
-        After a crash, iq80 may give its new log a lower number than a log that it has replayed.
-        That log then outlives its writes, and replaying it again would undo later ones.
-        """
-        manifest = capture.manifest
-        if number <= manifest.log_number or sequence > (manifest.last_sequence or 0):
-            return False
-        if self._first_sequence >= 0:
-            return sequence < self._first_sequence
-        # The MANIFEST's sequence number proves nothing, as LevelDB's counts unflushed writes too.
-        newest_first = sorted(manifest.table_numbers(), reverse=True)
-        return any(_is_newer(capture.directory.find_table(it), sequence - 1) for it in newest_first)
 
     def _cut(self, path: str, reader: LogReader, offset: int, why: str) -> None:
         """End the replay here. The rest of this log, and all later logs, are dropped."""

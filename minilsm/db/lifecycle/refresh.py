@@ -69,7 +69,8 @@ class Refresher:
         tables = tables or new_table_cache(directory, self._options)
         tables.forget_misses()
         view = View(replay.memtable, None, recovered.version, tables)
-        can_follow = recovered.manifest.torn is None and not replay.has_stale_log
+        # Following would replay a stale log, as it does each log after the MANIFEST's own.
+        can_follow = recovered.manifest.torn is None and not replay.stale_logs
         if recovered.origin is not None and can_follow:
             self._last = _LastRead(
                 view, recovered.origin, current_stamp, recovered.origin.manifest_size, logs

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Callable, Container, Iterator
+from contextlib import ExitStack
 from typing import NamedTuple
 
 from minilsm import fs
@@ -17,6 +18,7 @@ from minilsm.base.keys import BYTEWISE_NAME, Order
 from minilsm.db import filenames
 from minilsm.db.filenames import Directory
 from minilsm.db.foreign.recognition import own_files
+from minilsm.db.foreign.stale_logs import stale_logs
 from minilsm.db.rescue.access import readable_files
 from minilsm.db.rescue.kinds import kind_by_contents
 from minilsm.db.rescue.salvage import (
@@ -188,10 +190,12 @@ class Evidence:
             reason = f"the log is missing; if it held writes, {_ANY_KEY.removeprefix('so ')}"
             self.problems.append(CorruptionError(reason, self._directory.log(manifest.log_number)))
             self.is_whole = False
+        needed = {number: path for number, path in logs.items() if manifest.needs_log(number)}
+        stale = self._stale_logs(needed)
         live_logs = [
             DataFile(filenames.LOG, path, number, manifest.known_size(number))
-            for number, path in logs.items()
-            if manifest.needs_log(number)
+            for number, path in needed.items()
+            if number not in stale
         ]
         last = self._check_sequence(live_logs)
         if manifest.log_number == 0 and manifest.note is None and tables.keys() - listed:
@@ -202,6 +206,14 @@ class Evidence:
                     live.append(self._unlisted(number, tables[number], missing))
         self.is_whole &= not missing
         return live + live_logs
+
+    def _stale_logs(self, logs: dict[int, str]) -> list[int]:
+        """Only a whole MANIFEST can show that a log is stale."""
+        if not self.is_whole:
+            return []
+        with ExitStack() as opened:
+            files = {n: opened.enter_context(fs.ReadFile(path)) for n, path in logs.items()}
+            return stale_logs(self.manifest, files)
 
     def _check_sequence(self, logs: list[DataFile]) -> int:
         """Report gaps in the logs' sequence numbers, and return the last sequence number.

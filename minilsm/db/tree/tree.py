@@ -104,7 +104,7 @@ class Tree:
             old.watch()  # once the new log exists, nothing would show that the files were removed
         number = self.new_log_number()
         if self.versions.note.sst:
-            # iq80 goes on from the MANIFEST's next file number, even if a log has a higher one.
+            # Record that the number is taken, or iq80 might keep this log (foreign/stale_logs.py).
             self.commit(VersionEdit())
         self._previous_may_be_torn = self._may_be_torn
         self._may_be_torn = True  # until the memtable and the log match again

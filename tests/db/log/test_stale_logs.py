@@ -5,42 +5,65 @@ import pytest
 import minilsm
 from minilsm import DB
 from minilsm.db.log.batch import Batch
+from minilsm.db.version.edit import VersionEdit
 
-from support import engine
-from support.stores import build, contents, files, only, write_records
+from support.stores import contents, files, write_records
+
+OWN_LOG, NEXT_FILE_NUMBER, LAST_SEQUENCE = 5, 10, 20
 
 
-@pytest.mark.parametrize("later_writes_are_flushed", [False, True])
-def test_a_stale_log_undoes_no_later_write(path, no_helper, later_writes_are_flushed):
-    db = DB.open(path)
-    db.update({"changed": "old", "deleted": "old", "kept": "old"})
-    engine.prepare_for_exit(db)
-    stale = only(path, "*.log").read_bytes()
-    db.flush()
-    db["changed"] = "new"
-    del db["deleted"]
-    if later_writes_are_flushed:
-        db.flush()
-    engine.kill(db)
-    (path / "000099.log").write_bytes(stale)
-    expected = {b"changed": b"new", b"deleted": None, b"kept": b"old"}
+def lay_out(path, logs):
+    """Make another program's database from {log number: [(sequence, key, value), ...]}."""
+    path.mkdir()
+    edit = VersionEdit()
+    edit.comparator, edit.log_number = b"leveldb.BytewiseComparator", OWN_LOG
+    edit.next_file_number, edit.last_sequence = NEXT_FILE_NUMBER, LAST_SEQUENCE
+    write_records(path / "MANIFEST-000002", [edit.encode()])
+    (path / "CURRENT").write_bytes(b"MANIFEST-000002\n")
+    for number, writes in logs.items():
+        write_records(path / f"{number:06}.log", [record(*it) for it in writes])
+
+
+def record(sequence, key, value):
+    batch = Batch()
+    batch.add(key, value)
+    return b"".join(batch.encode(sequence))
+
+
+@pytest.mark.parametrize("number", [NEXT_FILE_NUMBER - 1, NEXT_FILE_NUMBER])
+@pytest.mark.parametrize("is_repaired", [False, True])
+def test_a_stale_log_undoes_no_later_write(path, number, is_repaired):
+    # The stale log's deleted key has since been compacted away, together with its deletion.
+    stale = [(11, b"changed", b"old"), (12, b"deleted", b"old")]
+    lay_out(path, {OWN_LOG: [(21, b"changed", b"new")], number: stale})
+    log = path / f"{number:06}.log"
+    original = log.read_bytes()
     with DB.open(path, read_only=True) as reader:
         for _ in range(2):
-            assert {it: reader.get(it) for it in expected} == expected
+            assert reader.get_many([b"changed", b"deleted"]) == [b"new", None]
             reader.refresh()
     assert minilsm.verify(path).problems == ()
-    with DB.open(path) as db:
-        db.compact()
-        assert {it: db.get(it) for it in expected} == expected
-    assert files(path / "lost") == {"000099.log": stale}
-    assert not (path / "000099.log").exists()
+    if is_repaired:
+        assert minilsm.repair(path).problems == ()
+    DB.open(path).close()
+    assert contents(path) == {b"changed": b"new"}
+    assert files(path / "lost")[log.name] == original and not log.exists()
 
 
-@pytest.mark.parametrize(("sequence", "is_replayed"), [(7, False), (8, True)])
-def test_a_log_is_replayed_unless_a_table_has_a_write_as_new(path, sequence, is_replayed):
-    build(path, [(1, [(b"in a table", 7, b"")]), (1, [(b"older", 2, b"")])])
-    batch = Batch()
-    batch.add(b"logged", b"")
-    # As LevelDB's may, this MANIFEST has a higher sequence number than any table.
-    write_records(path / "000099.log", [b"".join(batch.encode(sequence))])
-    assert (b"logged" in contents(path)) == is_replayed
+@pytest.mark.parametrize(
+    ("own_log", "number", "sequences", "is_replayed"),
+    [
+        ([], NEXT_FILE_NUMBER, [19, 20], False),
+        ([], NEXT_FILE_NUMBER, [21], True),
+        ([], NEXT_FILE_NUMBER, [20, 21], True),  # LevelDB has appended to it, with reuse_logs
+        ([], NEXT_FILE_NUMBER - 1, [19, 20], True),  # LevelDB has switched from an empty memtable
+        (None, NEXT_FILE_NUMBER, [19, 20], True),  # iq80 never leaves its own log missing
+        ([15], NEXT_FILE_NUMBER - 1, [14], False),
+        ([15], NEXT_FILE_NUMBER - 1, [15], True),  # goleveldb reuses the number of a failed write
+        ([15], NEXT_FILE_NUMBER - 1, [16], True),
+    ],
+)
+def test_a_log_is_replayed_unless_it_is_surely_stale(path, own_log, number, sequences, is_replayed):
+    logs = {} if own_log is None else {OWN_LOG: [(it, b"own", b"") for it in own_log]}
+    lay_out(path, logs | {number: [(it, b"later", b"") for it in sequences]})
+    assert (b"later" in contents(path)) == is_replayed

@@ -10,17 +10,16 @@ are only in a log. So a log counts as stale only if no correct implementation co
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 from minilsm import fs
 from minilsm.db.log.batch import decode_batch
+from minilsm.db.log.damage import diagnose
 from minilsm.db.log.records import LogReader
 from minilsm.db.version.manifest import Manifest
 from minilsm.errors import CorruptionError, StorageError
 
 
 def stale_logs(manifest: Manifest, logs: dict[int, fs.ReadFile]) -> list[int]:
-    # iq80 drops our note, and creates its own log before it names that log in an edit.
+    # Then iq80 was not the last writer: it drops our note, and creates its log before naming it.
     if manifest.note is not None or manifest.log_number not in logs:
         return []
     return [it for it in logs if it > manifest.log_number and _is_stale(manifest, logs, it)]
@@ -32,20 +31,25 @@ def _is_stale(manifest: Manifest, logs: dict[int, fs.ReadFile], number: int) -> 
     try:
         if number < manifest.next_file_number:
             # Any log can hold only writes that came after those of an earlier log.
-            earliest = min(earliest, next(_sequences(logs[manifest.log_number]), 0))
+            earliest = min(earliest, _read_up_to(logs[manifest.log_number], 0))
         # Check each record, as LevelDB with reuse_logs may have appended to a stale log.
-        has_records = False
-        for sequence in _sequences(logs[number]):
-            if sequence >= earliest:
-                return False
-            has_records = True
+        return 0 < _read_up_to(logs[number], earliest) < earliest
     except (CorruptionError, StorageError):  # whoever reads the log next will report it
         return False
-    return has_records
 
 
-def _sequences(log: fs.ReadFile) -> Iterator[int]:
-    """Yield the first sequence number of each record, up to the first fault."""
-    reader = LogReader(log.read, log.size())
-    while (record := reader.read()) is not None:
-        yield int(decode_batch(record)[0])
+def _read_up_to(log: fs.ReadFile, goal: int) -> int:
+    """Read records until one's sequence number is at least `goal`, skipping over any fault.
+
+    Return the sequence number of the last record read, or 0 if the log has none.
+    """
+    reader, sequence = LogReader(log.read, log.size()), 0
+    while True:
+        if (record := reader.read()) is not None:
+            sequence = int(decode_batch(record)[0])
+            if sequence >= goal:
+                return sequence
+        elif (fault := diagnose(reader)) is not None and fault.resume < reader.size:
+            reader.resume_at(fault.resume)
+        else:
+            return sequence

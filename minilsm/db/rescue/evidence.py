@@ -190,13 +190,12 @@ class Evidence:
             reason = f"the log is missing; if it held writes, {_ANY_KEY.removeprefix('so ')}"
             self.problems.append(CorruptionError(reason, self._directory.log(manifest.log_number)))
             self.is_whole = False
-        needed = {number: path for number, path in logs.items() if manifest.needs_log(number)}
-        stale = self._stale_logs(needed)
         live_logs = [
             DataFile(filenames.LOG, path, number, manifest.known_size(number))
-            for number, path in needed.items()
-            if number not in stale
+            for number, path in logs.items()
+            if manifest.needs_log(number)
         ]
+        self._report_stale_logs({n: path for n, path in logs.items() if manifest.needs_log(n)})
         last = self._check_sequence(live_logs)
         if manifest.log_number == 0 and manifest.note is None and tables.keys() - listed:
             self.is_whole = False  # the MANIFEST may have been cut off after its first record
@@ -207,13 +206,13 @@ class Evidence:
         self.is_whole &= not missing
         return live + live_logs
 
-    def _stale_logs(self, logs: dict[int, str]) -> list[int]:
-        """Only a whole MANIFEST can show that a log is stale."""
-        if not self.is_whole:
-            return []
+    def _report_stale_logs(self, logs: dict[int, str]) -> None:
+        """They are read all the same, as they may hold the only copy of a damaged table's keys."""
+        reason = "another program has already recovered this log, so a deleted key may come back"
         with ExitStack() as opened:
             files = {n: opened.enter_context(fs.ReadFile(path)) for n, path in logs.items()}
-            return stale_logs(self.manifest, files)
+            for number in stale_logs(self.manifest, files):
+                self.problems.append(CorruptionError(reason, logs[number]))
 
     def _check_sequence(self, logs: list[DataFile]) -> int:
         """Report gaps in the logs' sequence numbers, and return the last sequence number.

@@ -31,8 +31,7 @@ def record(sequence, key, value):
 
 
 @pytest.mark.parametrize("number", [NEXT_FILE_NUMBER - 1, NEXT_FILE_NUMBER])
-@pytest.mark.parametrize("is_repaired", [False, True])
-def test_a_stale_log_undoes_no_later_write(path, number, is_repaired):
+def test_a_stale_log_undoes_no_later_write(path, number):
     # The stale log's deleted key has since been compacted away, together with its deletion.
     stale = [(11, b"changed", b"old"), (12, b"deleted", b"old")]
     lay_out(path, {OWN_LOG: [(21, b"changed", b"new")], number: stale})
@@ -43,11 +42,27 @@ def test_a_stale_log_undoes_no_later_write(path, number, is_repaired):
             assert reader.get_many([b"changed", b"deleted"]) == [b"new", None]
             reader.refresh()
     assert minilsm.verify(path).problems == ()
-    if is_repaired:
-        assert minilsm.repair(path).problems == ()
     DB.open(path).close()
     assert contents(path) == {b"changed": b"new"}
-    assert files(path / "lost")[log.name] == original and not log.exists()
+    assert files(path / "lost") == {log.name: original} and not log.exists()
+
+
+def test_repair_reads_a_stale_log_and_says_so(path):
+    stale = [(11, b"changed", b"old"), (12, b"only here", b"old")]
+    lay_out(path, {OWN_LOG: [(21, b"changed", b"new")], NEXT_FILE_NUMBER: stale})
+    (problem,) = minilsm.repair(path).problems
+    assert problem.path.endswith("000010.log") and "may come back" in problem.reason
+    assert contents(path) == {b"changed": b"new", b"only here": b"old"}
+
+
+def test_a_write_that_was_appended_after_a_stale_logs_zeros_is_kept(path):
+    lay_out(path, {OWN_LOG: [], NEXT_FILE_NUMBER: [(20, b"old", b"")]})
+    log = path / "000010.log"
+    first_block = log.read_bytes().ljust(32768, b"\0")
+    log.unlink()
+    write_records(log, [record(21, b"new", b"")])
+    log.write_bytes(first_block + log.read_bytes())
+    assert b"new" in contents(path)
 
 
 @pytest.mark.parametrize(

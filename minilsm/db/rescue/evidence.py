@@ -190,12 +190,12 @@ class Evidence:
             reason = f"the log is missing; if it held writes, {_ANY_KEY.removeprefix('so ')}"
             self.problems.append(CorruptionError(reason, self._directory.log(manifest.log_number)))
             self.is_whole = False
+        needed = {number: path for number, path in logs.items() if manifest.needs_log(number)}
         live_logs = [
             DataFile(filenames.LOG, path, number, manifest.known_size(number))
-            for number, path in logs.items()
-            if manifest.needs_log(number)
+            for number, path in needed.items()
         ]
-        self._report_stale_logs({n: path for n, path in logs.items() if manifest.needs_log(n)})
+        self._report_stale_logs(needed)
         last = self._check_sequence(live_logs)
         if manifest.log_number == 0 and manifest.note is None and tables.keys() - listed:
             self.is_whole = False  # the MANIFEST may have been cut off after its first record

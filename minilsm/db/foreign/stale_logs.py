@@ -19,7 +19,7 @@ from minilsm.errors import CorruptionError, StorageError
 
 
 def stale_logs(manifest: Manifest, logs: dict[int, fs.ReadFile]) -> list[int]:
-    # Then iq80 was not the last writer: it drops our note, and creates its log before naming it.
+    # If iq80 wrote last, our note is gone, and the log that the MANIFEST names exists.
     if manifest.note is not None or manifest.log_number not in logs:
         return []
     return [it for it in logs if it > manifest.log_number and _is_stale(manifest, logs, it)]
